@@ -1,0 +1,45 @@
+"""Differentiable, energy-preserving integrators for y' = (J(y) - R) Q y + G u."""
+
+from . import gauss, models
+from .api.batch import solve_batch
+from .api.single_step import Iterates, StepInfo, iterates, step
+from .api.solution import Solution
+from .api.solve import solve
+from .operators.base import MatrixFree
+from .signals import sampled
+from .solvers.bfgs import BFGS
+from .solvers.broyden import Broyden
+from .solvers.direct import Direct
+from .solvers.fixed_point import FixedPoint
+from .solvers.newton import Newton
+from .solvers.picard import Picard
+from .solvers.qlanczos import QLanczos
+from .status import SolveError, Status
+from .system import PoissonSystem, SecondOrderSystem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BFGS",
+    "Broyden",
+    "Direct",
+    "FixedPoint",
+    "Iterates",
+    "MatrixFree",
+    "Newton",
+    "Picard",
+    "PoissonSystem",
+    "QLanczos",
+    "SecondOrderSystem",
+    "Solution",
+    "SolveError",
+    "Status",
+    "StepInfo",
+    "gauss",
+    "iterates",
+    "models",
+    "sampled",
+    "solve",
+    "solve_batch",
+    "step",
+]

@@ -1,0 +1,1 @@
+"""The entry points: reading arguments, checking them, and reporting the outcome."""

@@ -1,0 +1,241 @@
+"""From the arguments that users give to a `Problem`."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..arrays import epsilon, real_array
+from ..gauss.pade import stage_count
+from ..integrate.problem import Problem
+from ..integrate.progress import bar_class
+from ..operators.base import MatrixFree, Operator, Vector
+from ..operators.convert import Foreign, is_state_function
+from ..solvers.base import Solver
+from ..system import PoissonSystem, apply_at
+
+
+class Options(eqx.Module):
+    """The keywords that `solve` and `solve_batch` share."""
+
+    ts: Any
+    dt: Any = None
+    rtol: Any = None
+    solver: Any = None
+    inputs: Any = None
+    order: int | None = eqx.field(static=True, default=None)
+    throw: bool = eqx.field(static=True, default=True)
+    progress: bool = eqx.field(static=True, default=False)
+    single_step: bool = eqx.field(static=True, default=False)
+
+
+def scalar(value: Any, name: str) -> Any:
+    """A float that `jit` will trace. Python's are passed on as they are, which is quickest."""
+    if value is None or type(value) is float:
+        return value
+    value = real_array(value, name)
+    if value.ndim:
+        raise ValueError(f"`{name}` must be a single number; got shape {value.shape}.")
+    return value
+
+
+def read_order(order: Any) -> int:
+    return 2 * stage_count(order)
+
+
+def read_solver(solver: Any) -> Any:
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(f"`solver` must be None or a solver, such as `Newton()`; got {solver!r}.")
+    return solver
+
+
+def read_options(
+    ts: Any, dt: Any, order: Any, rtol: Any, solver: Any, inputs: Any, throw: bool, progress: bool
+) -> Options:
+    """Check all that can be checked without looking at values."""
+    ts = real_array(ts, "ts")
+    if ts.ndim != 1 or not len(ts):
+        raise ValueError(
+            f"`ts` must be a 1-D sequence of times that starts with the time of `y0`, such as "
+            f"[0, 10]; got shape {ts.shape}."
+        )
+    if dt is not None and rtol is not None:
+        raise ValueError(
+            "Give `dt` (fixed steps) or `rtol` (adaptive steps), not both. For the tolerance of "
+            "the implicit equations, pass `rtol` to the solver."
+        )
+    if inputs is not None and not callable(inputs):
+        raise TypeError(
+            "`inputs` must be a function t -> u. For measured samples, use `sampled(times, values)`."
+        )
+    if progress:
+        bar_class()
+    order = None if order is None else read_order(order)
+    dt, rtol = scalar(dt, "dt"), scalar(rtol, "rtol")
+    return Options(ts, dt, rtol, read_solver(solver), inputs, order, bool(throw), bool(progress))
+
+
+def read_system(system: Any) -> PoissonSystem:
+    if not isinstance(system, PoissonSystem):
+        raise TypeError(
+            f"`system` must be a `PoissonSystem`; got {type(system).__name__}. A function that "
+            "builds one goes with `solve_batch(..., params=...)`."
+        )
+    return system
+
+
+def read_state(y: Any, name: str) -> Vector:
+    y = real_array(y, name)
+    if y.ndim != 1 or not len(y):
+        raise ValueError(
+            f"`{name}` must be a 1-D array; got shape {y.shape}. For many states, use `solve_batch`."
+        )
+    return y
+
+
+def check_output_size(shape: tuple[int, ...], dtype: Any) -> None:
+    """Refuse saved states that could not fit in memory, before anything is allocated."""
+    statistics = [device.memory_stats() or {} for device in jax.local_devices()]
+    available = sum(entry.get("bytes_limit", 0) for entry in statistics)
+    if not available and hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    needed, limit = math.prod(shape) * np.dtype(dtype).itemsize, available * jax.process_count() / 2
+    if available and needed > limit:
+        raise ValueError(
+            f"Saving states of shape {shape} takes {needed / 1e9:.3g} GB, more than the limit of "
+            f"half the memory ({limit / 1e9:.3g} GB). Save fewer times in `ts`, or solve in parts."
+        )
+
+
+class _StateProduct(eqx.Module):
+    """A function of the state, with what it closed over turned into arrays of its own."""
+
+    product: Callable[[Vector, Vector], Vector]
+
+    def __call__(self, y: Vector) -> MatrixFree:
+        return MatrixFree(lambda v: self.product(y, v))
+
+
+class _Closed(eqx.Module):
+    """A traced function whose only leaves are the arrays that it closed over."""
+
+    arrays: list[Array]
+    rebuild: Callable[[list[Array]], Callable[..., Array]] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self.rebuild(self.arrays)(*(lax.convert_element_type(x, x.dtype) for x in arguments))
+
+
+def _closed(function: Callable[..., Array], dtype: Any, *shapes: tuple[int, ...]) -> _Closed:
+    examples = [jnp.zeros(shape, dtype) for shape in shapes]
+    converted = eqx.filter_closure_convert(lambda *x: function(*x).astype(dtype), *examples)
+    dynamic, static = eqx.partition(converted, eqx.is_array)
+    arrays, structure = jax.tree.flatten(dynamic)
+    return _Closed(arrays, lambda arrays: eqx.combine(structure.unflatten(arrays), static))
+
+
+def _hides_values(term: Any) -> bool:
+    leaves = jax.tree.leaves(term, is_leaf=lambda x: isinstance(x, MatrixFree | Foreign))
+    return isinstance(term, Operator) and not all(map(eqx.is_array, leaves))
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def working_dtype(system: PoissonSystem, y0: Array) -> Any:
+    """The wider of the precisions of the state and of the system's constant operators."""
+    terms = [x for x in (system.J, system.Q, system.R, system.G) if not is_state_function(x)]
+    arrays = [x for x in jax.tree.leaves(terms) if eqx.is_inexact_array(x)]
+    return jnp.result_type(y0, *arrays)
+
+
+def closed_inputs(inputs: Any, dtype: Any) -> Any:
+    if inputs is None:
+        return None
+
+    def values(t: Array) -> Array:
+        try:
+            u = jnp.atleast_1d(real_array(inputs(t), "inputs(t)"))
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "`inputs` must be written with `jax.numpy`, using `jnp.where` in place of `if`. "
+                "For measured samples, use `sampled(times, values)`."
+            ) from error
+        if u.ndim != 1:
+            raise ValueError(f"`inputs` must return a number or a 1-D array; got shape {u.shape}.")
+        return u
+
+    return _closed(values, dtype, ())
+
+
+def closed_system(system: PoissonSystem, y0: Vector, inputs: Any) -> PoissonSystem:
+    """The system in the precision of `y0`, with every value that it uses as an array leaf."""
+    size, dtype = len(y0), y0.dtype
+    if system.size not in (None, size):
+        raise ValueError(f"`y0` has {size} entries, but the system's state has {system.size}.")
+    if inputs is not None and system.G is None:
+        raise ValueError(
+            "`inputs` was given, but the system has no `G` to apply it through. Give the system "
+            "a `G` (`B` for `from_second_order`, `forced` for a chain), or leave `inputs` out."
+        )
+
+    def close(term: Any, name: str, columns: int = size) -> Any:
+        if is_state_function(term):
+            shapes = (size,), (columns,)
+            return _StateProduct(_closed(lambda y, v: apply_at(term, name, y, v), dtype, *shapes))
+        if _hides_values(term):
+            zero = np.zeros(size, dtype)
+            return MatrixFree(_closed(lambda v: apply_at(term, name, zero, v), dtype, (columns,)))
+        return _cast(term, dtype)
+
+    G = None
+    if inputs is not None:
+        G = close(system.G, "G", jax.eval_shape(lambda: inputs(y0[0])).size)
+    return PoissonSystem(close(system.J, "J"), close(system.Q, "Q"), close(system.R, "R"), G)
+
+
+def _orders(options: Options, dtype: Any) -> tuple[int, ...]:
+    """The order; or two of them, if the choice has to wait for the value of `rtol`."""
+    if options.order is not None or options.dt is not None:
+        return (options.order or 4,)
+    if dtype == jnp.float32:
+        return (8,)
+    return (16,) if options.rtol is None else (8, 16)
+
+
+def make_problem(system: PoissonSystem, inputs: Any, y0: Array, options: Options) -> Problem:
+    """`system` and `inputs` are already closed, and `y0` is in the working precision."""
+    dtype, ts, dt, rtol = y0.dtype, options.ts, options.dt, options.rtol
+    if dt is None:
+        default = 1e-5 if dtype == jnp.float32 else 1e-9
+        rtol = lax.stop_gradient(jnp.asarray(default if rtol is None else rtol, dtype))
+    else:
+        forgiven = max(1e-9, *(4 * epsilon(jnp.asarray(x)) for x in (ts, dt, y0)))
+        if ts.dtype != dtype:
+            forgiven += 2 * epsilon(ts) * jnp.minimum(jnp.max(jnp.abs(ts)) / dt, 1e3)
+        dt = lax.stop_gradient(jnp.asarray(dt * (1 + forgiven), dtype))
+    breakpoints = None
+    if hasattr(options.inputs, "breakpoints"):
+        breakpoints = real_array(options.inputs.breakpoints, "inputs.breakpoints").ravel()
+    return Problem(
+        system,
+        inputs,
+        y0,
+        (ts if len(ts) > 1 else jnp.repeat(ts, 2)).astype(dtype),
+        dt,
+        rtol,
+        lax.stop_gradient(_cast(options.solver, dtype)),
+        jnp.ones(y0.shape[1:], bool),
+        lax.stop_gradient(_cast(breakpoints, dtype)),
+        orders=_orders(options, dtype),
+        throw=options.throw,
+        single_step=options.single_step,
+    )

@@ -1,0 +1,61 @@
+"""Turning failed requirements and statuses into errors, in plain calls and traced ones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ..status import Requirement, SolveError, Status
+
+
+def all_hold(requirements: Sequence[Requirement]) -> Bool[Array, ""]:
+    return jnp.all(jnp.stack([x.holds for x in requirements]))
+
+
+class Verdict(eqx.Module):
+    """`code` is a `Status`, or `len(Status)` plus the index of a requirement that failed."""
+
+    code: Int[Array, "*batch"]
+    messages: tuple[str, ...] = eqx.field(static=True)
+    member: Int[Array, ""] | None = None
+
+    @classmethod
+    def of(cls, requirements: Sequence[Requirement], status: Int[Array, ""]) -> "Verdict":
+        holds = jnp.stack([x.holds for x in requirements])
+        code = jnp.where(jnp.all(holds), status, len(Status) + jnp.argmin(holds).astype(jnp.int32))
+        return cls(code, tuple(x.message for x in requirements))
+
+    @property
+    def status(self) -> Int[Array, "*batch"]:
+        return jnp.where(self.code >= len(Status), Status.INVALID_INPUT.value, self.code)
+
+    @property
+    def is_traced(self) -> bool:
+        return isinstance(self.code, jax.core.Tracer)
+
+    def first_failure(self) -> "Verdict":
+        """The verdict on a whole batch."""
+        member = jnp.argmax(self.code > 0)
+        return Verdict(self.code[member], self.messages, member)
+
+    def enforce(self, result: Any) -> Any:
+        """`result`, unless the verdict is a failure."""
+        messages = [status.message for status in Status] + list(self.messages)
+        if self.is_traced:
+            # As a factor, the check stays in the program even if only a gradient is used.
+            one = eqx.branched_error_if(jnp.float32(1), self.code > 0, self.code, messages)
+            return jax.tree.map(lambda x: x * one.astype(x.dtype), result)
+        code = int(np.asarray(self.code))
+        if not code:
+            return result
+        message = messages[code]
+        if self.member is not None:
+            message = (
+                f"Member {int(self.member)} of the batch failed. {message} With `throw=False`, "
+                "the other members are returned and `ok` tells them apart."
+            )
+        raise (ValueError if code >= len(Status) else SolveError)(message)

@@ -1,0 +1,1 @@
+"""Tangents and adjoints from the equations of a step, written once for all solvers."""

@@ -1,0 +1,74 @@
+"""The derivative of a step's increments, from its equations and not from their solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..arrays import epsilon
+from ..dynamics import Stacked
+from ..solvers.base import Step
+from ..solvers.newton import approximate_inverse
+from ..solvers.resolvent import Factorisation, Resolvent
+from ..solvers.sweeps import repeat
+from ..tracing.control import replace_where
+
+_SWEEPS, _REFINEMENTS = 60, 300
+
+
+def attach(step: Step, increments: Stacked, workspace: Any) -> Stacked:
+    """The solved `increments`, now carrying the derivatives that the equations imply.
+
+    A factorisation in `workspace` is used if it was made for this step.
+    """
+    values = lax.stop_gradient(step)
+
+    def solve(transposed: bool) -> Callable:
+        return lambda operator, rhs: _solve(values, workspace, transposed, operator, rhs)
+
+    return lax.custom_root(
+        lambda x: x - step.sweep(x),
+        increments,
+        lambda _, solved: solved,
+        lambda operator, rhs: lax.custom_linear_solve(operator, rhs, solve(False), solve(True)),
+    )
+
+
+def _solve(
+    step: Step, workspace: Any, transposed: bool, operator: Callable, rhs: Stacked
+) -> Stacked:
+    """Sweeps where they converge and refinement where they do not; NaN if neither does."""
+    weights, eps = step.dynamics.weights, epsilon(rhs)
+    # Cotangents are measured in the dual norm.
+    weights = jnp.min(weights, axis=0) / weights if transposed else weights
+    floor = jnp.max(jnp.abs(rhs * weights), axis=(0, 1))
+
+    def sweep(x: Stacked) -> Stacked:
+        return x + (rhs - operator(x))
+
+    swept, converged, _ = repeat(sweep, rhs, weights, floor, 8 * eps, _SWEEPS, may_outgrow=False)
+
+    def refined() -> Stacked:
+        tolerance = 8 * eps
+        if isinstance(workspace, Factorisation):
+            resolvent, tolerance = Resolvent.of(step.dynamics, step.tableau), eps ** (2 / 3)
+            factorisation = resolvent.refresh(workspace, step.h)
+
+            def inverse(r: Stacked) -> Stacked:
+                return resolvent.solve(factorisation, r)
+
+            if transposed:
+                transpose = jax.linear_transpose(inverse, rhs)
+                inverse = lambda r: transpose(r)[0]  # noqa: E731
+        else:
+            inverse = approximate_inverse(operator, rhs, weights)
+
+        def refine(x: Stacked) -> Stacked:
+            return x + inverse(rhs - operator(x))
+
+        x, met, _ = repeat(refine, 0 * rhs, weights, 0 * floor, tolerance, _REFINEMENTS, noise=0.6)
+        return jnp.where(met, x, jnp.nan)
+
+    return replace_where(~converged & jnp.isfinite(floor), refined, swept)

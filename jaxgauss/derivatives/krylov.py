@@ -1,0 +1,159 @@
+"""The adjoint of a reused Lanczos basis, whose cost does not depend on the number of steps.
+
+Over a window, the gradient is Σ C_ab w_aᵀ d(hA) v_b, with v_b from the state's basis and w_a
+from the cotangent's. Q⁻¹ is never needed: λ(t) = λ + Q ∫ z, where z = Jᵀλ moves by JᵀQ.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..integrate.problem import Path, Problem
+from ..integrate.windows import CAPACITY, Cursor, Effort, Window, Windows
+from ..operators.base import Vector
+from ..status import Status
+from ..tracing.control import anywhere, select
+from .block_powers import Triangle, exponential_power, gauss_power
+from .reversal import reverse, slots_for
+from .steps import add_at_gap, gradient_like
+
+
+class _Total(NamedTuple):
+    state: Vector
+    gradient: Any
+    times: Float[Array, " times"]
+    effort: Effort
+    stuck: Bool[Array, ""]
+
+
+def adjoint_windows(problem: Problem) -> Windows:
+    """Each saved time brings a new cotangent and ends a window, so many call for small bases."""
+    return Windows.of(problem, 24 if len(problem.ts) > 16 and problem.dt is None else CAPACITY)
+
+
+def adjoint(windows: Windows, wanted: Any, cotangent: Path) -> tuple[Any, Bool[Array, ""]]:
+    """The gradient, and whether it is void because one step outgrew a basis."""
+    problem = windows.problem
+
+    def advance(at: Cursor, scratch: tuple) -> tuple[Cursor, tuple]:
+        left = windows.steps_in(at.gap) - at.done
+        window = windows.open(
+            at.y, scratch[0].basis.vectors, left * windows.step_size(at.gap), at.effort
+        )
+        steps = windows.reach(window, jnp.zeros_like(window.modes.frequencies), at.gap, left)
+        to = at._replace(
+            gap=at.gap + (steps == left), done=jnp.where(steps == left, 0, at.done + steps)
+        )
+        to = windows.settle(at, window, to, steps * windows.turn(window, at.gap), steps < left)
+        steps = jnp.where((to.gap > at.gap) | (to.done > at.done), steps, 0)
+        return to, (window, at.gap, steps, scratch[-1])
+
+    def pull_back(at: Cursor, scratch: tuple, total: _Total) -> tuple[tuple, _Total]:
+        window, gap, steps, vectors = scratch
+        total = total._replace(
+            state=total.state + jnp.where(at.gap > gap, cotangent.ys[at.gap], 0),
+            stuck=total.stuck | (at.report.status != Status.OK.value) & problem.valid,
+        )
+        _, vectors, total = lax.while_loop(
+            lambda carry: anywhere((carry[0] > 0) & ~carry[2].stuck),
+            lambda carry: _pull_back_part(windows, wanted.system, window, gap, *carry),
+            (steps, vectors, total),
+        )
+        return (window, gap, steps, vectors), total
+
+    start, vectors = windows.start(), windows.workspace()
+    shapes = jax.eval_shape(
+        lambda: windows.open(problem.y0, vectors, problem.duration, start.effort)
+    )
+    scratch = (
+        jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
+        start.gap,
+        start.done,
+        vectors,
+    )
+    zeros = jax.tree.map(jnp.zeros_like, (problem.y0, wanted.system, problem.ts))
+    total = reverse(
+        advance,
+        lambda at: anywhere(windows.running(at)),
+        pull_back,
+        start,
+        scratch,
+        _Total(*zeros, start.effort, jnp.bool_(False)),
+        slots_for(start, 14 if len(problem.ts) <= 16 else 128),
+        needs_scratch=True,
+    )
+    model = total.gradient, wanted.inputs
+    return gradient_like(wanted, model, total.state + cotangent.ys[0], total.times), total.stuck
+
+
+def _pull_back_part(
+    windows: Windows,
+    wanted: Any,
+    window: Window,
+    gap: Int[Array, ""],
+    left: Int[Array, ""],
+    vectors: Array,
+    total: _Total,
+) -> tuple[Array, Array, _Total]:
+    """Go back through as many of the window's first `left` steps as one adjoint basis covers."""
+    dynamics, h = windows.dynamics, windows.step_size(gap)
+    source = dynamics.coupling(total.state, total.state, transposed=True)
+    back = windows.open(source, vectors, left * h, total.effort, transposed=True)
+    steps = windows.reach(back, jnp.zeros_like(back.modes.frequencies), gap, left)
+    basis, size = window.basis, len(vectors)
+
+    # Both projected matrices get one more coordinate: λ itself, and the drift of the state.
+    angles = (left - steps) * windows.turn(window, gap)
+    start = jnp.append(
+        window.modes.change(angles).at[0].add(1), window.modes.last(angles, basis.size)[1]
+    )
+    z = Triangle(
+        h * jnp.pad(back.basis.hessenberg, (0, 1)).at[0, size].set(1),
+        jnp.zeros((size + 1, size + 1), h.dtype).at[size].set(start),
+        h * jnp.pad(basis.hessenberg, (0, 1)).at[size, basis.size - 1].set(1).T,
+    )
+    fraction = 1 / windows.steps_in(gap).astype(h.dtype)
+    if windows.exact:
+        rate = 2 * jnp.maximum(jnp.max(abs(basis.hessenberg)), jnp.max(abs(back.basis.hessenberg)))
+        squarings = jnp.clip(jnp.ceil(jnp.log2(16 * rate * abs(h) * steps)), 0, 100)
+        stretch = steps * jnp.exp2(-squarings)
+        scaled = Triangle(stretch * z.first, z.corner, stretch * z.second)
+        power, fraction = exponential_power(scaled, squarings.astype(jnp.int32)), fraction * stretch
+    else:
+        power = gauss_power(z, windows.problem.order, jnp.maximum(steps, 1))
+    partners = basis.combine(power.corner[:, :size]) + power.corner[:, size:] * basis.remainder
+
+    def pair(cotangent: Vector, partner: Vector, sums: tuple) -> tuple:
+        def slope(moved: Any, ends: Array) -> Vector:
+            system = eqx.combine(moved, dynamics.system)
+            return (ends[1] - ends[0]) * fraction * basis.norm * system.vector_field(partner)
+
+        return jax.tree.map(
+            jnp.add, sums, jax.vjp(slope, wanted, windows.grid.ends(gap))[1](cotangent)
+        )
+
+    def add_row(a: Array, sums: tuple) -> tuple:
+        row = jnp.where(a < back.basis.size, back.basis.norm, 0) * dynamics.effort(
+            back.basis.vectors[a]
+        )
+        return pair(row, partners[a], sums)
+
+    sums = pair(total.state, partners[size], (total.gradient, jnp.zeros(2, h.dtype)))
+    _, (gradient, ends) = lax.while_loop(
+        lambda carry: anywhere(carry[0] < back.basis.size),
+        lambda carry: (carry[0] + 1, add_row(*carry)),
+        (jnp.int32(0), sums),
+    )
+    state = total.state + back.basis.norm * dynamics.effort(
+        back.basis.combine(power.first[:size, size])
+    )
+    new = total._replace(state=state, gradient=gradient, times=add_at_gap(total.times, gap, ends))
+    none = (steps == 0) & (left > 0)
+    effort = Effort(total.effort.fills_basis | (steps < left), total.effort.reorthogonalises | none)
+    stuck = total.stuck | (none & total.effort.fills_basis & total.effort.reorthogonalises)
+    new = select(steps > 0, new, total)._replace(effort=effort, stuck=stuck)
+    return left - steps, back.basis.vectors, new

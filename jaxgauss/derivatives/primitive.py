@@ -1,0 +1,244 @@
+"""Derivatives of every order and mode, from one tangent map and one adjoint map.
+
+A loop of traced length has no reverse mode, and `custom_vjp` has no forward mode. So the
+derivatives of F become one primitive, the multilinear form
+
+    (λ, v₁, ..., v_k) -> λ · DᵏF(a)[v₁, ..., v_k]
+
+with one argument left open. If λ is open, it is the tangent map differentiated k - 1 times
+in forward mode. The form is symmetric in the v, so if one of them is open it is the adjoint
+map differentiated likewise. Transposing opens another argument; differentiating adds one.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+Arrays = list[Array]
+# Positions among the arrays of F's argument; None stands for all of F's results.
+Slot = tuple[int, ...] | None
+
+
+class Rules(NamedTuple):
+    """`primal(a)` returns (result, extras without derivatives).
+
+    `tangent(a, da)` and `adjoint(a, wanted, cotangent)` must be differentiable in forward
+    mode. `da`, `wanted` and the adjoint's result are like `a`, with None for what is left
+    out. `gradient` is the adjoint again, for when it is not differentiated further.
+    `guard(a, arrays, failed)` may raise if a derivative of finite inputs is not finite.
+    """
+
+    primal: Callable[[Any], tuple[Any, Any]]
+    tangent: Callable[[Any, Any], Any]
+    adjoint: Callable[[Any, Any, Any], Any]
+    gradient: Callable[[Any, Any, Any], Any]
+    guard: Callable[[Any, Arrays, Array], Arrays]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Function:
+    """F on flat lists of arrays."""
+
+    rules: Rules
+    structure: Any
+    static: Any
+    results: Any
+    argument_shapes: list[Any]
+    result_shapes: list[Any]
+
+    def argument(self, arrays: Sequence[Any]) -> Any:
+        return eqx.combine(self.structure.unflatten(arrays), self.static)
+
+    def part(self, slot: tuple[int, ...], arrays: Sequence[Any]) -> Any:
+        chosen = dict(zip(slot, arrays, strict=True))
+        return self.structure.unflatten([chosen.get(i) for i in range(len(self.argument_shapes))])
+
+    def shapes(self, slot: Slot) -> list[Any]:
+        return self.result_shapes if slot is None else [self.argument_shapes[i] for i in slot]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    """Operands are F's arguments, then the arrays of each filled slot.
+
+    `levels` lists enclosing `vmap`s, innermost first: the size, and which operands are mapped.
+    """
+
+    function: _Function
+    filled: tuple[Slot, ...]
+    open: Slot
+    levels: tuple[tuple[int, tuple[bool, ...]], ...] = ()
+
+    def split(self, operands: Sequence[Any]) -> list[list[Any]]:
+        """The arguments, then each slot."""
+        sizes = [
+            len(self.function.argument_shapes),
+            *map(len, map(self.function.shapes, self.filled)),
+        ]
+        remaining = iter(operands)
+        return [[next(remaining) for _ in range(size)] for size in sizes]
+
+    def evaluate(self, *operands: Array) -> Arrays:
+        function, (arguments, *values) = self.function, self.split(operands)
+        rules, slots = function.rules, list(zip(self.filled, values, strict=True))
+        first = self.filled.index(None) if self.open is not None else 0
+        slot, given = slots.pop(first)
+
+        def base(arrays: Arrays) -> Arrays:
+            a = function.argument(arrays)
+            if slot is not None:
+                return jax.tree.leaves(rules.tangent(a, function.part(slot, given)))
+            assert self.open is not None
+            wanted = function.part(self.open, [arrays[i] for i in self.open])
+            adjoint = rules.adjoint if slots else rules.gradient
+            return jax.tree.leaves(adjoint(a, wanted, function.results.unflatten(given)))
+
+        for direction in slots:
+            base = functools.partial(_directional, base, *direction)
+        outputs = base(arguments)
+        failed = ~_finite(outputs) & _finite([x for value in values for x in value])
+        return rules.guard(function.argument(arguments), outputs, failed)
+
+
+def _finite(arrays: Arrays) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in arrays]))
+
+
+def _directional(function: Callable, slot: Any, direction: Arrays, arrays: Arrays) -> Arrays:
+    def moved(*chosen: Array) -> Arrays:
+        replaced = dict(zip(slot, chosen, strict=True))
+        return function([replaced.get(i, x) for i, x in enumerate(arrays)])
+
+    return jax.jvp(moved, [arrays[i] for i in slot], direction)[1]
+
+
+def _evaluate(*operands: Array, form: _Form) -> Arrays:
+    mapped = form.evaluate
+    for size, flags in form.levels:
+        mapped = jax.vmap(mapped, tuple(0 if flag else None for flag in flags), axis_size=size)
+    return mapped(*operands)
+
+
+@functools.partial(jax.jit, static_argnames="form")
+def _compiled(*operands: Array, form: _Form) -> Arrays:
+    return _evaluate(*operands, form=form)
+
+
+def _abstract(*operands: Any, form: _Form) -> list[Any]:
+    batch = tuple(size for size, _ in reversed(form.levels))
+    return [jax.core.ShapedArray(batch + x.shape, x.dtype) for x in form.function.shapes(form.open)]
+
+
+def _bind(
+    form: _Form, groups: list[list[Any]], flags: list[list[list[bool]]], **changes: Any
+) -> Arrays:
+    """Bind with new operands; `flags[level][group]` says which of them are mapped."""
+    levels = tuple(
+        (size, tuple(flag for group in level for flag in group))
+        for (size, _), level in zip(form.levels, flags, strict=True)
+    )
+    form = dataclasses.replace(form, levels=levels, **changes)
+    return _form_p.bind(*(x for group in groups for x in group), form=form)
+
+
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, form: _Form
+) -> tuple[Arrays, Arrays]:
+    groups, (moves, *changes) = form.split(primals), form.split(tangents)
+    flags = [form.split(level) for _, level in form.levels]
+    terms = []
+    for i, change in enumerate(changes, start=1):
+        if not all(isinstance(x, ad.Zero) for x in change):
+            change = [ad.instantiate_zeros(x) for x in change]
+            terms.append(_bind(form, [*groups[:i], change, *groups[i + 1 :]], flags))
+    slot = tuple(i for i, x in enumerate(moves) if not isinstance(x, ad.Zero))
+    slot = tuple(i for i in slot if jnp.issubdtype(primals[i].dtype, jnp.floating))
+    if slot:
+        extended = [[*level, [level[0][i] for i in slot]] for level in flags]
+        operands = [*groups, [moves[i] for i in slot]]
+        terms.append(_bind(form, operands, extended, filled=(*form.filled, slot)))
+    outputs = _form_p.bind(*primals, form=form)
+    terms = terms or [[jnp.zeros_like(x) for x in outputs]]
+    return outputs, [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, form: _Form) -> list[Any]:
+    groups = form.split(operands)
+    (i,) = [i for i, group in enumerate(groups) if any(map(ad.is_undefined_primal, group))]
+    flags = [form.split(level) for _, level in form.levels]
+    given = [ad.instantiate_zeros(x) for x in cotangents]
+    outputs = _bind(
+        form,
+        [*groups[:i], *groups[i + 1 :], given],
+        [[*level[:i], *level[i + 1 :], [True] * len(given)] for level in flags],
+        filled=(*form.filled[: i - 1], *form.filled[i:], form.open),
+        open=form.filled[i - 1],
+    )
+    results: list[list[Any]] = [[None] * len(group) for group in groups]
+    for k, output in enumerate(outputs):
+        if ad.is_undefined_primal(groups[i][k]):
+            shared = [axis for axis, level in enumerate(reversed(flags)) if not level[i][k]]
+            results[i][k] = jnp.sum(output, shared)
+    return [x for group in results for x in group]
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[Any], *, form: _Form) -> tuple[Arrays, list]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    level = size, tuple(axis is not None for axis in axes)
+    moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    outputs = _form_p.bind(*moved, form=dataclasses.replace(form, levels=(*form.levels, level)))
+    return outputs, [0] * len(outputs)
+
+
+_form_p = Primitive("jaxgauss_derivative")
+_form_p.multiple_results = True
+_form_p.def_impl(_compiled)
+_form_p.def_abstract_eval(_abstract)
+mlir.register_lowering(_form_p, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_jvps[_form_p] = _jvp
+ad.primitive_transposes[_form_p] = _transpose
+batching.primitive_batchers[_form_p] = _batch
+
+
+def differentiable(rules: Rules, argument: Any) -> tuple[Any, Any]:
+    """`rules.primal(argument)`, open to every transformation of JAX."""
+    dynamic, static = eqx.partition(argument, eqx.is_array)
+    arrays, structure = jax.tree.flatten(dynamic)
+
+    @jax.custom_jvp
+    def primal(*arrays: Array) -> tuple[Any, Any]:
+        return traced(*arrays)
+
+    # Compiled code is cached, so the derivative rule does not trace the solve again.
+    @jax.jit
+    def traced(*arrays: Array) -> tuple[Any, Any]:
+        return rules.primal(eqx.combine(structure.unflatten(arrays), static))
+
+    def rule(arrays: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        result, extras = primal(*arrays)
+        leaves, results = jax.tree.flatten(result)
+        shapes = [[jax.ShapeDtypeStruct(x.shape, x.dtype) for x in xs] for xs in (arrays, leaves)]
+        slot = tuple(
+            i
+            for i, (x, dx) in enumerate(zip(arrays, tangents, strict=True))
+            if not isinstance(dx, SymbolicZero) and jnp.issubdtype(x.dtype, jnp.floating)
+        )
+        changes = [jnp.zeros_like(x) for x in leaves]
+        if slot:
+            form = _Form(_Function(rules, structure, static, results, *shapes), (slot,), None)
+            changes = _form_p.bind(*arrays, *(tangents[i] for i in slot), form=form)
+        none = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), extras)
+        return (result, extras), (results.unflatten(changes), none)
+
+    primal.defjvp(rule, symbolic_zeros=True)
+    return primal(*arrays)

@@ -1,0 +1,41 @@
+"""Integration with its derivatives attached."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..integrate.dispatch import integrate, may_get_stuck, uses_windows
+from ..integrate.problem import Path, Problem, Report
+from ..tracing.control import replace_where
+from . import krylov, steps
+from .primitive import Rules, differentiable
+
+_FAILED = (
+    "A derivative of the solve is not finite. Either it overflows, as it can for chaotic motion "
+    "over a long time; or the model is not differentiable along the trajectory; or the steps "
+    "of the derivative did not converge, which a smaller `dt` cures."
+)
+
+
+def _gradient(problem: Problem, wanted: Any, cotangent: Path) -> Any:
+    if not uses_windows(problem):
+        return steps.adjoint(problem, wanted, cotangent)
+    windows = krylov.adjoint_windows(problem)
+    gradient, stuck = krylov.adjoint(windows, wanted, cotangent)
+    if may_get_stuck(windows):
+        return replace_where(stuck, lambda: steps.adjoint(problem, wanted, cotangent), gradient)
+    return jax.tree.map(lambda x: jnp.where(stuck, jnp.nan, x), gradient)
+
+
+def _guard(problem: Problem, arrays: list[Array], failed: Array) -> list[Array]:
+    return eqx.error_if(arrays, failed, _FAILED) if problem.throw else arrays
+
+
+_RULES = Rules(integrate, steps.tangent, steps.adjoint, _gradient, _guard)
+
+
+def integrate_differentiably(problem: Problem) -> tuple[Path, Report]:
+    return differentiable(_RULES, problem)

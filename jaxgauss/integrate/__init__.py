@@ -1,0 +1,1 @@
+"""From single steps to trajectories: the time grid, step control, reused bases."""

@@ -1,0 +1,65 @@
+"""The times at which steps must end: those to be saved, and the input's breakpoints."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..arrays import epsilon
+from ..status import MAX_STEPS, Status
+from .problem import Problem
+
+
+class Grid(NamedTuple):
+    """Gap g runs from `times[g]` to `times[g + 1]`; only the first `used` gaps count.
+
+    Its end is written to row `rows[g]` of the output, for good if it is `saved`. With a
+    fixed `dt` it takes `counts[g]` equal steps.
+    """
+
+    times: Float[Array, " gaps+1"]
+    rows: Int[Array, " gaps"]
+    saved: Bool[Array, " gaps"]
+    used: Int[Array, ""]
+    counts: Int[Array, " gaps"] | None
+    status: Int[Array, "*lanes"]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Grid":
+        ts = problem.ts
+        times, saved, used = ts, jnp.ones(len(ts) - 1, bool), jnp.int32(len(ts) - 1)
+        if problem.breakpoints is not None:
+            times, saved, used = _merge(ts, lax.stop_gradient(problem.breakpoints))
+        rows = jnp.minimum(jnp.cumsum(saved, dtype=jnp.int32) + ~saved, len(ts) - 1)
+        if problem.breakpoints is None:
+            rows = jnp.arange(1, len(ts), dtype=jnp.int32)
+        status = jnp.where(problem.valid, Status.OK.value, Status.INVALID_INPUT.value)
+        counts = None
+        if problem.dt is not None:
+            widths = jnp.abs(jnp.diff(lax.stop_gradient(times)))
+            # The times themselves are rounded, which must not cost a step.
+            slack = jnp.minimum(2 * epsilon(ts) * jnp.max(jnp.abs(ts)), problem.dt / 4)
+            needed = jnp.maximum(jnp.ceil((widths - slack) / problem.dt), 1)
+            refused = problem.valid & ~(jnp.sum(needed) <= MAX_STEPS)
+            status = jnp.where(refused, Status.TOO_MANY_STEPS.value, status)
+            counts = jnp.where(needed <= MAX_STEPS, needed, 1).astype(jnp.int32)
+        return cls(times, rows, saved, used, counts, status.astype(jnp.int32))
+
+    def ends(self, gap: Int[Array, ""]) -> Float[Array, "2"]:
+        return lax.dynamic_slice_in_dim(self.times, gap, 2)
+
+    def width(self, gap: Int[Array, ""]) -> Float[Array, ""]:
+        start, end = self.ends(gap)
+        return end - start
+
+
+def _merge(ts: Array, breakpoints: Array) -> tuple[Array, Array, Array]:
+    sign = jnp.where(ts[-1] < ts[0], -1, 1).astype(ts.dtype)
+    forward, breaks = sign * lax.stop_gradient(ts), sign * breakpoints
+    after = jnp.clip(jnp.searchsorted(forward, breaks), 1, len(ts) - 1)
+    margin = 4 * epsilon(ts) * jnp.max(jnp.abs(forward))
+    needed = (breaks > forward[after - 1] + margin) & (breaks < forward[after] - margin)
+    order = jnp.argsort(jnp.concatenate([forward, jnp.where(needed, breaks, jnp.inf)]), stable=True)
+    times = jnp.concatenate([ts, jnp.where(needed, breakpoints, ts[-1])])[order]
+    return times, order[1:] < len(ts), len(ts) - 1 + jnp.sum(needed, dtype=jnp.int32)

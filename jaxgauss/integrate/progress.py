@@ -1,0 +1,55 @@
+"""The progress bar. With `progress=False` none of this is traced."""
+
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_max
+from jax import lax
+from jaxtyping import Array, Float
+
+_lock = threading.Lock()
+_open_bars: list[Any] = []
+
+
+def bar_class() -> Any:
+    """tqdm's bar for the terminal or notebook in use."""
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError(
+            "`progress=True` needs tqdm: pip install 'jaxgauss[progress]'."
+        ) from error
+    return tqdm
+
+
+def _show(percent: Any, closing: bool = False) -> None:
+    with _lock:
+        if not _open_bars:
+            layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+            _open_bars.append(bar_class()(total=100, desc="solve", bar_format=layout))
+        _open_bars[0].update(max(0, int(percent) - _open_bars[0].n))
+        if closing:
+            _open_bars.pop().close()
+
+
+def report(share: Float[Array, "2"] | None, ts: Array, before: Array, after: Array) -> None:
+    """Move the bar if going from time `before` to `after` passes a whole percent.
+
+    `share` is the start and the width of this solve's part of the bar.
+    """
+    if share is None:
+        return
+
+    def percent(t: Array) -> Array:
+        done = jnp.nan_to_num(jnp.max((t - ts[0]) / (ts[-1] - ts[0])))
+        return unvmap_max((100 * (share[0] + share[1] * done)).astype(jnp.int32))
+
+    new = percent(after)
+    lax.cond(new > percent(before), lambda: jax.debug.callback(_show, new), lambda: None)
+
+
+def close(status: Array) -> None:
+    """Finish the bar. Taking the status makes this wait for the solve."""
+    jax.debug.callback(_show, jnp.minimum(100, 100 + unvmap_max(status)), closing=True)

@@ -1,0 +1,219 @@
+"""Damped or driven linear systems: the step loop runs on a projection that is renewed.
+
+The state is the sum of a free response, in a Krylov basis that is rebuilt for each window,
+and the response to each input, in a basis of that column of G that is built once.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..arrays import epsilon, nonzero
+from ..dynamics import Dynamics, Stacked
+from ..krylov.arnoldi import arnoldi, workspace
+from ..operators.base import Operator, Vector, apply, dot
+from ..solvers.automatic import Automatic
+from ..solvers.base import mix
+from ..status import Status
+from ..system import PoissonSystem, apply_at
+from ..tracing.control import anywhere, select
+from .control import Previous
+from .problem import Path, Problem, Report
+from .stepping import Position, Stepper
+from .windows import CAPACITY, basis_limit, last_coefficient_limit
+
+MAX_INPUTS = 3
+
+
+class _Space(NamedTuple):
+    """A Krylov basis whose remainder is one more vector, so that a free structure can drift."""
+
+    vectors: Float[Array, "*blocks k n"]
+    matrix: Float[Array, "*blocks k k"]
+    norm: Float[Array, "*blocks"]
+    size: Int[Array, "*blocks"]
+    limit: Float[Array, "*blocks"]
+
+
+class _Blocks(Operator):
+    """The projected matrices: dense, or as their three diagonals."""
+
+    entries: Float[Array, "blocks k k"] | Float[Array, "3 blocks*k"]
+
+    def mv(self, v: Vector) -> Vector:
+        if self.entries.ndim == 3:
+            return jax.vmap(dot)(self.entries, v.reshape(len(self.entries), -1)).ravel()
+        below, diagonal, above = self.entries
+        return below * jnp.pad(v[:-1], (1, 0)) + diagonal * v + above * jnp.pad(v[1:], (0, 1))
+
+
+class _Projection(Dynamics):
+    """The projected system, with the powers of the full one."""
+
+    supply: Float[Array, "size m"] | None = eqx.field(kw_only=True)
+    dissipation: Float[Array, "size size"] | None = eqx.field(kw_only=True)
+
+    def powers(self, stages: Stacked, times: Array) -> Float[Array, "s 2"]:
+        def power(form: Array | None, right: Any) -> Array:
+            return 0 * times if form is None else jnp.sum(dot(stages, form) * right, axis=1)
+
+        supplied = power(self.supply, self.input_values(times))
+        return jnp.stack([supplied, power(self.dissipation, stages)], axis=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Projected:
+    """A solver given by the user gets the full Arnoldi process, so no iterate gains energy.
+
+    The default orthogonalises against two vectors only, runs to round-off and checks the
+    power balance. NOT_CONVERGED means that this failed, or that one step outgrew a basis.
+    """
+
+    problem: Problem
+    full: Stepper
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Projected":
+        return cls(
+            problem, Stepper.of(dataclasses.replace(problem, solver=Automatic(), throw=True))
+        )
+
+    @property
+    def _careful(self) -> bool:
+        return self.problem.solver is not None
+
+    def _space(self, y: Vector) -> _Space:
+        problem, dynamics = self.problem, self.full.dynamics
+        limit = min(basis_limit(problem, CAPACITY - 1), len(y))
+        basis, _ = arnoldi(
+            lambda e: dynamics.coupling(y, e),
+            dynamics.effort,
+            y,
+            workspace(limit, y, spare=1),
+            limit=limit,
+            skew=problem.system.R is None,
+            careful=self._careful,
+        )
+        # The power balance holds only as well as the projection, so `rtol` does not loosen it.
+        bound = last_coefficient_limit(dataclasses.replace(problem, rtol=None), basis.beta)
+        rate = jnp.maximum(jnp.max(jnp.abs(basis.hessenberg)), 1 / nonzero(problem.duration))
+        drifts = (basis.beta == 0) | (basis.beta * bound <= rate * epsilon(y) ** 0.5)
+        vectors = basis.vectors.at[basis.size].set(jnp.where(drifts, basis.remainder / rate, 0))
+        matrix = basis.hessenberg.at[basis.size, basis.size - 1].set(jnp.where(drifts, rate, 0))
+        bound = jnp.where(dynamics.has_negative_energy(basis.remainder), -1, bound)
+        # A zero vector has been given the norm 1.
+        return _Space(vectors, matrix, basis.norm * jnp.any(y != 0), basis.size, bound)
+
+    def _dissipation(self, left: Array, right: Array) -> Array:
+        """The form eᵀ R e between two sets of efforts."""
+        R = self.problem.system.R
+        return dot(left, jax.vmap(lambda e: apply(R, e))(right).T)
+
+    def _projection(self, free: _Space, forced: Any) -> tuple[_Projection, _Space]:
+        """The projected system, and the small parts of all its spaces, stacked."""
+        problem, efforts = self.problem, jax.vmap(self.full.dynamics.effort)(free.vectors)
+        damped, supply, G = problem.system.R is not None, None, None
+        dissipation = self._dissipation(efforts, efforts) if damped else None
+        spaces = jax.tree.map(lambda x: x[None], free._replace(vectors=None))
+        if forced is not None:
+            columns, others, their_efforts, among_them = forced
+            spaces = jax.tree.map(jnp.append, spaces, others._replace(vectors=None))
+            spaces = spaces._replace(matrix=spaces.matrix.reshape(-1, *free.matrix.shape))
+            supply = jnp.concatenate([dot(efforts, columns.T), dot(their_efforts, columns.T)])
+            G = jnp.zeros((*spaces.matrix.shape[:2], len(columns)), efforts.dtype)
+            G = G.at[1:, 0].set(jnp.diag(others.norm)).reshape(supply.shape)
+            if dissipation is not None:
+                across = self._dissipation(their_efforts, efforts)
+                dissipation = jnp.block([[dissipation, across.T], [across, among_them]])
+        entries = spaces.matrix
+        if not self._careful:
+            diagonals = [jnp.diagonal(entries, k, 1, 2) for k in (-1, 0, 1)]
+            padded = map(jnp.pad, diagonals, [[(0, 0), p] for p in ((1, 0), (0, 0), (0, 1))])
+            entries = jnp.stack(list(padded)).reshape(3, -1)
+        ones = jnp.ones(spaces.matrix[..., 0].size, efforts.dtype)
+        system = PoissonSystem(_Blocks(entries), ones, 0 * ones if damped else None, G)
+        projection = _Projection(
+            system, problem.inputs, ones, supply=supply, dissipation=dissipation
+        )
+        return projection, spaces
+
+    def _forced_spaces(self) -> Any:
+        problem, y0 = self.problem, self.problem.y0
+        if problem.inputs is None:
+            return None
+        units = jnp.eye(len(problem.inputs(problem.ts[0])), dtype=y0.dtype)
+        columns = jax.vmap(lambda u: apply_at(problem.system.G, "G", y0, u))(units)
+        spaces = lax.map(self._space, columns)
+        efforts = jax.vmap(self.full.dynamics.effort)(spaces.vectors.reshape(-1, len(y0)))
+        among = None if problem.system.R is None else self._dissipation(efforts, efforts)
+        return columns, spaces, efforts, among
+
+    def _window(self, y: Vector, at: Position, path: Path, forced: Any) -> tuple:
+        free = self._space(y)
+        dynamics, spaces = self._projection(free, forced)
+        stepper = dataclasses.replace(self.full, dynamics=dynamics)
+        c0 = jnp.zeros_like(dynamics.weights).at[0].set(free.norm)
+        count = len(free.matrix)
+
+        def lift(c: Vector) -> Vector:
+            state = y + dot((c - c0)[:count], free.vectors)
+            if forced is None:
+                return state
+            return state + dot(c[count:], forced[1].vectors.reshape(-1, len(y)))
+
+        def one_pass(carry: tuple) -> tuple:
+            _, moved, old, room, path = carry
+            new, room = stepper.advance(old, room)
+            stages = old.y + mix(stepper.control.tableau.mu, new.previous.increments)
+            states = jnp.concatenate([stages, new.y[None]])
+            last = states[:, jnp.arange(len(spaces.size)) * count + spaces.size - 1]
+            inside = jnp.all(jnp.abs(last) <= spaces.limit * jnp.max(jnp.abs(states)))
+            outgrown = new.last.accepted & ~inside
+            # Members of a `vmap` share their gap, so they end a window together.
+            stop = anywhere(outgrown)
+            new = select(stop, old, new)
+            path = lax.cond(
+                new.gap > old.gap, lambda: stepper.save(path, new, lift(new.y)), lambda: path
+            )
+            lax.cond(stop, lambda: None, lambda: stepper.report_progress(new))
+            return outgrown, moved | (~stop & anywhere(new.last.accepted)), new, room, path
+
+        first = _in_coordinates(at, c0)
+        outgrown, moved, end, _, path = lax.while_loop(
+            lambda carry: ~anywhere(carry[0]) & stepper.unfinished(carry[2]),
+            one_pass,
+            (False, False, first, stepper.workspace(), path),
+        )
+        y1, (status, stats) = lift(end.y), end.report
+        failed = outgrown & ~moved
+        if not self._careful:
+            full, (supplied, lost) = self.full.dynamics, end.work - at.work
+            defect = (dot(y1, full.effort(y1)) - dot(y, full.effort(y))) / 2 - supplied + lost
+            scale = full.energy_scale(y) + full.energy_scale(y1) + jnp.sum(jnp.abs(end.work))
+            failed |= ~(jnp.abs(defect) <= 256 * epsilon(y) * scale)
+        status = jnp.where(failed & at.alive, Status.NOT_CONVERGED.value, status)
+        stats = at.report.stats.plus(stats.steps - at.report.stats.steps, free.size, free.size)
+        return y1, end._replace(alive=end.alive & ~failed, report=Report(status, stats)), path
+
+    def run(self) -> tuple[Path, Report]:
+        y0, forced = self.problem.y0, self._forced_spaces()
+        size = jax.eval_shape(lambda: self._projection(self._space(y0), forced)[0].weights)
+        start = _in_coordinates(self.full.start(y0), jnp.zeros(size.shape, y0.dtype))
+        _, at, path = lax.while_loop(
+            lambda carry: self.full.unfinished(carry[1]),
+            lambda carry: self._window(*carry, forced),
+            (y0, start, Path.unreached(self.problem)),
+        )
+        return path, at.report
+
+
+def _in_coordinates(at: Position, c: Vector) -> Position:
+    """The same point of the loop with the state `c`, and no memory of the old coordinates."""
+    increments = jnp.zeros((len(at.previous.increments), len(c)), c.dtype)
+    previous, last = Previous(increments, at.previous.h), at.last._replace(y=c)
+    return at._replace(y=c, lost=jnp.zeros_like(c), previous=previous, last=last)

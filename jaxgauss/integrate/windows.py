@@ -1,0 +1,242 @@
+"""Lossless linear systems: one Lanczos basis serves a window of many steps and saved times.
+
+In a basis, any number of steps is one rotation of each Ritz mode. A window lasts until the
+coefficient of the last basis vector stops being negligible.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..arrays import epsilon, nonzero
+from ..dynamics import Dynamics
+from ..gauss.pade import step_angle
+from ..krylov.arnoldi import Basis, arnoldi, energy_kept, workspace
+from ..krylov.modes import Modes
+from ..operators.base import Vector
+from ..solvers.qlanczos import QLanczos
+from ..status import MAX_STEPS, Status
+from ..tracing.control import anywhere, select
+from . import progress
+from .control import status_code
+from .grid import Grid
+from .problem import Path, Problem, Report, Stats
+
+# Up to this size the basis spans everything, so one window lasts for ever.
+WHOLE_SPACE = 128
+CAPACITY = 64
+# The exact flow counts its way through a gap in this many ticks.
+_TICKS = 2**30
+
+
+def last_coefficient_limit(problem: Problem, beta: Array) -> Array:
+    """The error grows at the rate β |c_k|, so this |c_k| keeps it within the tolerance."""
+    eps = epsilon(beta)
+    given = problem.solver.rtol if isinstance(problem.solver, QLanczos) else None
+    tolerance = next((x for x in (given, problem.rtol) if x is not None), eps)
+    return jnp.maximum(tolerance, eps) / (beta * nonzero(problem.duration)) + 16 * eps
+
+
+def basis_limit(problem: Problem, usual: int = CAPACITY) -> int:
+    given = problem.solver.max_iterations if isinstance(problem.solver, QLanczos) else None
+    return given or (WHOLE_SPACE if len(problem.y0) <= WHOLE_SPACE else usual)
+
+
+class Window(NamedTuple):
+    basis: Basis
+    modes: Modes
+    limit: Float[Array, ""]
+
+    def covers(self, angles: Float[Array, "*rows half"]) -> Bool[Array, "*rows"]:
+        return jnp.abs(self.modes.last(angles, self.basis.size)[0]) <= self.limit
+
+
+class Effort(NamedTuple):
+    """How hard to try. Both flags stay on once a cheaper basis has fallen short."""
+
+    fills_basis: Bool[Array, ""]
+    reorthogonalises: Bool[Array, ""]
+
+
+class Cursor(NamedTuple):
+    """`y` is the state after `done` steps of the gap `gap`."""
+
+    y: Vector
+    gap: Int[Array, ""]
+    done: Int[Array, ""]
+    effort: Effort
+    report: Report
+
+
+@dataclasses.dataclass(frozen=True)
+class Windows:
+    """The parts of the window loop. NOT_CONVERGED means that one step outgrew a basis."""
+
+    problem: Problem
+    grid: Grid
+    dynamics: Dynamics
+    limit: int
+
+    @classmethod
+    def of(cls, problem: Problem, usual: int = CAPACITY) -> "Windows":
+        return cls(problem, Grid.of(problem), problem.dynamics(), basis_limit(problem, usual))
+
+    @property
+    def exact(self) -> bool:
+        """Whether modes turn by their true angles, and not by those of Gauss steps."""
+        solver = self.problem.solver
+        exponential = isinstance(solver, QLanczos) and solver.variant == "exponential"
+        return self.grid.counts is None or exponential
+
+    def steps_in(self, gaps: Int[Array, "*rows"]) -> Int[Array, "*rows"]:
+        if self.grid.counts is None or self.exact:
+            return jnp.full(gaps.shape, _TICKS, jnp.int32)
+        return self.grid.counts[gaps]
+
+    def step_size(self, gaps: Int[Array, "*rows"]) -> Float[Array, "*rows"]:
+        widths = self.grid.times[gaps + 1] - self.grid.times[gaps]
+        return widths / self.steps_in(gaps).astype(widths.dtype)
+
+    def time(self, at: Cursor) -> Float[Array, ""]:
+        return self.grid.times[at.gap] + at.done * self.step_size(at.gap)
+
+    def turn(self, window: Window, gaps: Int[Array, "*rows"]) -> Float[Array, "*rows half"]:
+        """The angles of one step."""
+        angles = self.step_size(gaps)[..., None] * window.modes.frequencies
+        return angles if self.exact else step_angle(angles, self.problem.order)
+
+    def start(self) -> Cursor:
+        effort = Effort(jnp.bool_(False), jnp.bool_(len(self.problem.y0) <= self.limit))
+        zero = jnp.int32(0)
+        return Cursor(self.problem.y0, zero, zero, effort, Report(self.grid.status, Stats.zero()))
+
+    def workspace(self) -> Array:
+        return workspace(self.limit, self.problem.y0)
+
+    def running(self, at: Cursor) -> Bool[Array, ""]:
+        return (at.report.status == Status.OK.value) & (at.gap < self.grid.used)
+
+    def open(
+        self, y: Vector, vectors: Array, horizon: Array, effort: Effort, transposed: bool = False
+    ) -> Window:
+        """A basis from `y`, no larger than it takes to last for the time `horizon`."""
+
+        def monitor(logarithm: Array, basis: Basis) -> tuple[Array, Array]:
+            # β₁⋯β_(k-1) t^(k-1) / (k-1)! bounds |c_k| for the exact flow.
+            enough = logarithm <= jnp.log(last_coefficient_limit(self.problem, basis.beta) / 4)
+            logarithm = logarithm + jnp.log(jnp.abs(horizon) * basis.beta / basis.size)
+            return logarithm, enough & ~effort.fills_basis
+
+        basis, _ = arnoldi(
+            lambda e: self.dynamics.coupling(y, e, transposed),
+            self.dynamics.effort,
+            y,
+            vectors,
+            limit=self.limit,
+            skew=True,
+            careful=effort.reorthogonalises,
+            monitor=monitor,
+            state=jnp.zeros_like(horizon),
+        )
+        modes = Modes.of(basis, self.problem.duration)
+        return Window(basis, modes, last_coefficient_limit(self.problem, basis.beta))
+
+    def reach(self, window: Window, angles: Array, gap: Array, most: Array) -> Int[Array, ""]:
+        """How many more steps of this gap, up to `most`, the window covers."""
+        turn = self.turn(window, gap)
+
+        def furthest(known: Array, candidates: Array) -> Array:
+            candidates = jnp.minimum(candidates, most)
+            covered = window.covers(angles + candidates[:, None] * turn)
+            return jnp.max(jnp.where(jnp.arange(32) < _leading(covered), candidates, known))
+
+        ladder = jnp.arange(32, dtype=jnp.int32)
+        octave = furthest(jnp.int32(0), 1 << jnp.minimum(ladder, 30))
+        return furthest(octave, octave + ladder * jnp.maximum(octave // 32, 1))
+
+    def settle(
+        self, at: Cursor, window: Window, to: Cursor, angles: Array, cut_short: Array
+    ) -> Cursor:
+        """Move to the end of a window, or stay and try harder if its basis fell short."""
+        basis, dynamics = window.basis, self.dynamics
+        y = at.y + window.modes.increment(basis, angles)
+        moved = (to.gap > at.gap) | (to.done > at.done)
+        kept = at.effort.reorthogonalises | energy_kept(dynamics.effort, at.y, y)
+        effort = Effort(
+            at.effort.fills_basis | cut_short, at.effort.reorthogonalises | ~kept | ~moved
+        )
+        crawls = cut_short & (basis.size >= self.limit) & self.exact
+        crawls &= (
+            abs(self.time(to) - self.time(at)) * MAX_STEPS < self.problem.duration * self.limit
+        )
+        status = status_code(
+            (~jnp.all(jnp.isfinite(y)) | ~jnp.isfinite(basis.beta), Status.NOT_FINITE),
+            (dynamics.has_negative_energy(basis.remainder), Status.INDEFINITE),
+            (crawls & (self.limit >= 16), Status.TOO_MANY_STEPS),
+            (
+                crawls | (~moved & at.effort.fills_basis & at.effort.reorthogonalises),
+                Status.NOT_CONVERGED,
+            ),
+        )
+        report = Report(status, at.report.stats.plus(kept & moved, basis.size, basis.size))
+        new = select(kept, to._replace(y=y), at)._replace(effort=effort, report=report)
+        return select(self.running(at), new, at)
+
+    def _save_whole_gaps(self, at: Cursor, window: Window, ys: Array, block: int) -> tuple:
+        """Write every saved time that the window covers, a block of them at once."""
+
+        def look_ahead(gap: Array, done: Array, angles: Array) -> tuple[Array, Array]:
+            gaps = gap + jnp.arange(block, dtype=jnp.int32)
+            steps = self.steps_in(gaps).at[0].add(-done)
+            ahead = angles + jnp.cumsum(steps[:, None] * self.turn(window, gaps), axis=0)
+            return ahead, _leading(
+                window.covers(ahead) & (gaps < self.grid.used) & self.running(at)
+            )
+
+        def write(carry: tuple) -> tuple:
+            gap, _, _, ahead, count, ys = carry
+            rows = at.y + window.modes.increment(window.basis, ahead)
+            ys = lax.dynamic_update_slice_in_dim(ys, rows, gap + 1, 0)
+            gap, done, angles = gap + count, jnp.int32(0), ahead[count - 1]
+            return gap, done, angles, *look_ahead(gap, done, angles), ys
+
+        first = at.gap, at.done, jnp.zeros_like(window.modes.frequencies)
+        end = lax.while_loop(lambda carry: carry[4] > 0, write, (*first, *look_ahead(*first), ys))
+        return *end[:3], end[-1]
+
+    def run(self) -> tuple[Path, Report]:
+        ts, y0 = self.problem.ts, self.problem.y0
+        block = min(len(ts) - 1, max(16, 2**13 // len(y0)))
+
+        def one_window(carry: tuple) -> tuple:
+            at, vectors, ys = carry
+            window = self.open(at.y, vectors, ts[-1] - self.time(at), at.effort)
+            gap, done, angles, ys = self._save_whole_gaps(at, window, ys, block)
+            left = jnp.where(gap < self.grid.used, self.steps_in(gap) - done - 1, 0)
+            more = self.reach(window, angles, gap, left)
+            angles = angles + more * self.turn(window, jnp.minimum(gap, self.grid.used - 1))
+            to = at._replace(gap=gap, done=done + more)
+            to = self.settle(at, window, to, angles, gap < self.grid.used)
+            progress.report(self.problem.progress, ts, self.time(at), self.time(to))
+            return to, window.basis.vectors, ys
+
+        ys = jnp.zeros((len(ts) + block - 1, len(y0)), y0.dtype).at[0].set(y0)
+        at, _, ys = lax.while_loop(
+            lambda carry: anywhere(self.running(carry[0])),
+            one_window,
+            (self.start(), self.workspace(), ys),
+        )
+        ys = jnp.where(jnp.arange(len(ts))[:, None] <= at.gap, ys[: len(ts)], jnp.nan)
+        status, stats = at.report
+        if self.grid.counts is not None:
+            taken = (jnp.diff(ts) != 0) & (jnp.arange(len(ts) - 1) < at.gap)
+            stats = stats._replace(steps=jnp.sum(taken * self.grid.counts, dtype=int))
+        return Path.unreached(self.problem)._replace(ys=ys), Report(status, stats)
+
+
+def _leading(flags: Bool[Array, " rows"]) -> Int[Array, ""]:
+    """How many flags are set before the first that is not."""
+    return jnp.min(jnp.where(flags, len(flags), jnp.arange(len(flags), dtype=jnp.int32)))

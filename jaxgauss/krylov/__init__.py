@@ -1,0 +1,1 @@
+"""Krylov bases in the Q inner product, and functions of the projected matrix."""

@@ -1,0 +1,192 @@
+"""The Q-Arnoldi process for A = M Q, which is Q-Lanczos when M is skew."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..arrays import epsilon, nonzero
+from ..operators.base import Matvec, Vector, dot
+from ..tracing.control import anywhere, select
+
+_BLOCK = 8
+
+
+class Basis(NamedTuple):
+    """y = norm · v₁ and A Vᵀ = Vᵀ H + remainder e_kᵀ, for the first k = `size` rows of V.
+
+    `beta` is the remainder's Q-norm, and zero once the space is invariant. Even then the
+    remainder may be a nonzero vector in the kernel of Q. Rows of V past `size` are stale;
+    H is zero there.
+    """
+
+    vectors: Float[Array, "capacity n"]
+    hessenberg: Float[Array, "capacity capacity"]
+    remainder: Vector
+    beta: Float[Array, ""]
+    norm: Float[Array, ""]
+    size: Int[Array, ""]
+
+    def _blocks(self, body: Callable[[Array, Array, Any], Any], start: Any) -> Any:
+        """Fold over the rows in use, so that the cost follows `size` and not the capacity."""
+        capacity = len(self.vectors)
+        if self.vectors.size <= 2**14:
+            return body(jnp.int32(0), self.vectors, start)
+
+        def visit(carry: tuple) -> tuple:
+            rows = lax.dynamic_slice_in_dim(self.vectors, carry[0], _BLOCK)
+            return carry[0] + _BLOCK, body(carry[0], rows, carry[1])
+
+        def more(carry: tuple) -> Array:
+            return (carry[0] < capacity) & anywhere(carry[0] < self.size)
+
+        return lax.while_loop(more, visit, (jnp.int32(0), start))[1]
+
+    def _used(self, coefficients: Array, first: Array | int = 0) -> Array:
+        return jnp.where(first + jnp.arange(coefficients.shape[-1]) < self.size, coefficients, 0)
+
+    def combine(self, coefficients: Float[Array, "*rows capacity"]) -> Float[Array, "*rows n"]:
+        """Σ c_j v_j."""
+        coefficients = self._used(coefficients)
+        if coefficients.size > len(self.vectors):
+            return dot(coefficients, self.vectors)
+
+        def add(first: Array, rows: Array, total: Array) -> Array:
+            return total + dot(
+                lax.dynamic_slice_in_dim(coefficients.ravel(), first, len(rows)), rows
+            )
+
+        total = self._blocks(add, jnp.zeros_like(self.remainder))
+        return total.reshape(*coefficients.shape[:-1], -1)
+
+    def orthogonalise(self, w: Vector, effort: Vector) -> tuple[Vector, Float[Array, " capacity"]]:
+        """One Gram–Schmidt pass over `w`, whose product with Q is `effort`."""
+
+        def remove(first: Array, rows: Array, carry: tuple) -> tuple:
+            parts = self._used(dot(rows, effort), first)
+            return carry[0] - dot(parts, rows), lax.dynamic_update_slice(carry[1], parts, [first])
+
+        return self._blocks(remove, (w, jnp.zeros(len(self.vectors), w.dtype)))
+
+    def kernel_drift(self, integral: Float[Array, "*rows"]) -> Float[Array, "*rows n"]:
+        """The motion along the remainder, where that is too small in Q-norm to carry energy.
+
+        `integral` is that of the last coefficient over time. A free structure drifts in
+        directions of zero Q-norm, which no basis vector can hold.
+        """
+        harmless = jnp.abs(self.beta * integral) <= epsilon(integral) ** 0.5 / 4
+        return jnp.where(harmless, integral, 0)[..., None] * self.remainder
+
+
+def workspace(limit: int, y: Vector, spare: int = 0) -> Float[Array, "capacity n"]:
+    """Room for `limit` vectors, or for as many as can be independent."""
+    rows = min(limit, len(y)) + spare
+    multiple = _BLOCK if (rows + 1) * len(y) > 2**14 else 2
+    return jnp.zeros((-(-rows // multiple) * multiple, len(y)), y.dtype)
+
+
+def q_norm(v: Vector, effort: Vector) -> Float[Array, ""]:
+    return jnp.sqrt(jnp.maximum(dot(v, effort), 0))
+
+
+def never(state: Any, basis: Basis) -> tuple[Any, Bool[Array, ""]]:
+    """The monitor that lets the basis fill up."""
+    return state, jnp.bool_(False)
+
+
+def arnoldi(
+    coupling: Matvec,
+    effort: Matvec,
+    y: Vector,
+    vectors: Float[Array, "capacity n"],
+    *,
+    limit: int,
+    skew: bool,
+    careful: Bool[Array, ""] | bool,
+    monitor: Callable[[Any, Basis], tuple[Any, Array]] = never,
+    state: Any = None,
+    active: Bool[Array, ""] | bool = True,
+) -> tuple[Basis, Any]:
+    """Build up to `limit` vectors from `y` in the workspace `vectors`.
+
+    Each vector is orthogonalised against the last two, which suffices for a `skew` M in
+    exact arithmetic, and if `careful` against all. `monitor(state, basis)` is called after
+    each vector and returns its new state and whether to stop.
+    """
+    eps, index = epsilon(y), jnp.arange(len(vectors))
+    scale = nonzero(jnp.max(jnp.abs(y)))
+    w = y / scale
+    qw = effort(w)
+    length = nonzero(q_norm(w, qw))
+
+    def reorthogonalise(basis: Basis, w: Vector, qw: Vector, beta: Array, wanted: Array) -> tuple:
+        def again(carry: tuple) -> tuple:
+            passes, wanted, w, qw, beta, column = carry
+            w, parts = basis.orthogonalise(w, jnp.where(wanted, qw, 0))
+            qw = effort(w)
+            shorter = q_norm(w, qw)
+            # A pass that removes much leaves rounding errors that need another.
+            return passes + 1, wanted & (shorter < 0.7 * beta), w, qw, shorter, column + parts
+
+        start = 0, wanted, w, qw, beta, jnp.zeros(len(vectors), y.dtype)
+        return lax.while_loop(lambda c: (c[0] < 3) & anywhere(c[1]), again, start)[2:]
+
+    def extend(carry: tuple) -> tuple:
+        j, running, old, last_qw, previous, previous_qv, largest, state = carry
+        gain = jnp.where(running, 1 / nonzero(old.beta), 0)
+        v, qv = old.remainder * gain, last_qw * gain
+        below = jnp.where(running & (j > 0), old.beta, 0)
+        w = coupling(qv)
+        above = -below if skew else dot(previous_qv, w)
+        w = w - above * previous
+        column = jnp.where(index == j - 1, above, 0)
+        if not skew:
+            diagonal = dot(qv, w)
+            w, column = w - diagonal * v, jnp.where(index == j, diagonal, column)
+        w = jnp.where(running, w, old.remainder)
+        qw = effort(w)
+        beta = q_norm(w, qw)
+        basis = old._replace(
+            vectors=lax.dynamic_update_index_in_dim(old.vectors, v, j, 0), size=old.size + running
+        )
+        if careful is not False:
+            w, qw, beta, extra = reorthogonalise(basis, w, qw, beta, running & careful)
+            column = column if skew else column + extra
+        largest = jnp.maximum(largest, below if skew else below + jnp.max(jnp.abs(column)))
+        invariant = (beta <= 4 * eps * largest) | ((j + 1 == len(y)) & careful)
+        hessenberg = old.hessenberg.at[j, jnp.maximum(j - 1, 0)].set(below).at[:, j].set(column)
+        beta = jnp.where(running, jnp.where(invariant, 0, beta), old.beta)
+        basis = basis._replace(hessenberg=hessenberg, remainder=w, beta=beta)
+        new_state, stop = monitor(state, basis)
+        state = select(running, new_state, state)
+        running = running & ~stop & (beta > 0)
+        return j + 1, running, basis, qw, v, None if skew else qv, largest, state
+
+    zero, nothing = jnp.zeros((), y.dtype), jnp.zeros_like(y)
+    hessenberg = jnp.zeros((len(vectors), len(vectors)), y.dtype)
+    empty = Basis(vectors, hessenberg, w, length, length * scale, jnp.int32(0))
+    start = 0, jnp.asarray(active), empty, qw, nothing, None if skew else nothing, zero, state
+    end = lax.while_loop(lambda c: (c[0] < min(limit, len(y))) & anywhere(c[1]), extend, start)
+    return end[2], end[-1]
+
+
+def truncate(basis: Basis, size: Int[Array, ""]) -> Basis:
+    """The basis as it stood with `size` vectors."""
+    size = jnp.minimum(size, basis.size)
+    used, whole = jnp.arange(len(basis.vectors)) < size, size == basis.size
+    beta = jnp.where(whole, basis.beta, basis.hessenberg[size, size - 1])
+    return basis._replace(
+        hessenberg=jnp.where(used & used[:, None], basis.hessenberg, 0),
+        remainder=jnp.where(whole, basis.remainder, beta * basis.vectors[size]),
+        beta=beta,
+        size=size,
+    )
+
+
+def energy_kept(effort: Matvec, before: Vector, after: Vector, slack: float = 1) -> Array:
+    """Whether two states have the same energy to round-off."""
+    scale = nonzero(jnp.max(jnp.abs(before)))
+    old, new = (dot(v / scale, effort(v / scale)) for v in (before, after))
+    return jnp.abs(new - old) <= 48 * slack * epsilon(before) * jnp.abs(old)

@@ -1,0 +1,55 @@
+"""Functions of a skew tridiagonal matrix, through the rotations that it is made of."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..arrays import epsilon
+from ..operators.base import dot
+from .arnoldi import Basis
+
+
+class Modes(NamedTuple):
+    """H couples even with odd coordinates through a bidiagonal matrix; this is its SVD.
+
+    Turning each singular pair by any angle keeps the norm, so the energy is exact
+    however many steps the angle stands for.
+    """
+
+    frequencies: Float[Array, " half"]
+    even: Float[Array, "half half"]
+    odd: Float[Array, "half half"]
+
+    @classmethod
+    def of(cls, basis: Basis, duration: Float[Array, ""]) -> "Modes":
+        coupling = basis.hessenberg[1::2, ::2]
+        left, frequencies, right = jnp.linalg.svd(jnp.where(jnp.isfinite(coupling), coupling, 0))
+        # A floor far below round-off lets angle / frequency tend to the elapsed time.
+        floor = epsilon(coupling) ** 2 / jnp.where(duration == 0, 1, jnp.abs(duration))
+        start = right[:, :1]
+        return cls(jnp.maximum(frequencies, floor), start * right, start * left.T)
+
+    def change(self, angles: Float[Array, "*rows half"]) -> Float[Array, "*rows capacity"]:
+        """c - e₁, for the coefficients c after turning each mode by its angle."""
+        even, odd = dot(-_versine(angles), self.even), dot(jnp.sin(angles), self.odd)
+        return jnp.stack([even, odd], axis=-1).reshape(*angles.shape[:-1], -1)
+
+    def last(self, angles: Float[Array, "*rows half"], size: Array) -> tuple[Array, Array]:
+        """Coefficient number `size`, and its integral over time."""
+        sine, versine = jnp.sin(angles), _versine(angles)
+        is_even, column = size % 2 == 1, (size - 1) // 2
+        weights = jnp.where(is_even, self.even[:, column], self.odd[:, column])
+        value = dot(jnp.where(is_even, 1 - versine, sine), weights)
+        return value, dot(jnp.where(is_even, sine, versine) / self.frequencies, weights)
+
+    def increment(
+        self, basis: Basis, angles: Float[Array, "*rows half"]
+    ) -> Float[Array, "*rows n"]:
+        """The change of the state."""
+        drift = basis.kernel_drift(self.last(angles, basis.size)[1])
+        return basis.norm * (basis.combine(self.change(angles)) + drift)
+
+
+def _versine(angles: Array) -> Array:
+    return 2 * jnp.sin(angles / 2) ** 2

@@ -1,0 +1,68 @@
+"""The paper's V.2 with short recurrences: no basis is stored, whatever the iteration count."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..arrays import epsilon, nonzero
+from ..operators.base import Matvec, Vector, dot
+from ..tracing.control import select
+from .arnoldi import energy_kept, q_norm
+from .rational import Factors
+
+
+def streamed_increment(
+    coupling: Matvec,
+    effort: Matvec,
+    y: Vector,
+    h: Float[Array, ""],
+    factor: Factors,
+    limit: int,
+    good_enough: Callable[[Vector, Array], Array],
+) -> tuple[Vector, Bool[Array, ""], Int[Array, ""]]:
+    """The change of `y` under one factor, whether it converged, and the iteration count.
+
+    `good_enough(change, error_bound)` is the stopping rule. Without a stored basis, lost
+    orthogonality cannot be repaired, so an iterate that has lost energy is never
+    returned: the iteration goes on, or falls back on the last one that kept it.
+    """
+    eps, (poles, weights) = epsilon(y), factor
+    scale = nonzero(jnp.max(jnp.abs(y)))
+    norm = scale * nonzero(q_norm(y / scale, effort(y / scale)))
+    gains = jnp.abs(weights * poles) / poles.real
+
+    def iterate(carry: tuple) -> tuple:
+        count, _, (previous, v, qv, beta), (pivots, residuals, directions), change, best = carry
+        w = h * coupling(qv) + beta * previous
+        qw = effort(w)
+        next_beta = q_norm(w, qw)
+        # One more row of the LU factors of each τ - hH.
+        excess = beta**2 / pivots
+        pivots = poles + excess
+        directions = (v - beta * directions) / pivots[:, None]
+        # The first term, τ v / τ - v, is zero: leaving it out keeps short steps accurate.
+        term = jnp.where(count > 0, dot(weights * poles * residuals, directions).real, 0)
+        change = change + norm * term
+        integral = dot(weights, residuals / pivots).real
+        residuals = residuals * next_beta / pivots
+        error = dot(gains, jnp.abs(residuals))
+        harmless = jnp.abs(next_beta * integral) <= eps**0.5 / 4
+        result = change + norm * jnp.where(harmless, integral, 0) * w
+        exact = error <= eps
+        kept = exact | energy_kept(effort, y, y + result, slack=4)
+        done = exact | (kept & good_enough(result, error))
+        lanczos = v, w / nonzero(next_beta), qw / nonzero(next_beta), next_beta
+        factored = pivots, residuals, directions
+        return count + 1, done, lanczos, factored, change, select(kept, result, best)
+
+    zero = jnp.zeros_like(y)
+    lanczos = zero, y / norm, effort(y / norm), jnp.zeros_like(h)
+    factored = poles, jnp.ones_like(poles), jnp.zeros((len(poles), len(y)), poles.dtype)
+    count, done, *_, best = lax.while_loop(
+        lambda carry: (carry[0] < limit) & ~carry[1],
+        iterate,
+        (jnp.int32(0), jnp.bool_(False), lanczos, factored, zero, zero),
+    )
+    return best, done, count

@@ -1,0 +1,29 @@
+"""Reading and checking the physical parameters of a model."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..arrays import real_array
+from ..status import Requirement, require
+
+
+def per_element(given: dict[str, Any], size: int | None = None) -> list[Float[Array, " size"]]:
+    """Arrays of one length, where a single number stands for all elements."""
+    arrays = {name: real_array(value, name) for name, value in given.items()}
+    shapes = {x.shape for x in arrays.values() if x.ndim} | (set() if size is None else {(size,)})
+    shape = next(iter(shapes), (1,))
+    if len(shapes) > 1 or len(shape) != 1 or not shape[0]:
+        listed = ", ".join(f"`{name}` has shape {x.shape}" for name, x in arrays.items())
+        length = "one length" if size is None else f"length {size}"
+        raise ValueError(f"Expected numbers or 1-D arrays of {length}, but {listed}.")
+    return [jnp.broadcast_to(x, shape) for x in arrays.values()]
+
+
+def positive(value: Array, name: str) -> Requirement:
+    return require((value > 0) & (value < jnp.inf), f"`{name}` must be positive and finite.")
+
+
+def not_negative(value: Array, name: str) -> Requirement:
+    return require((value >= 0) & (value < jnp.inf), f"`{name}` must be finite and not negative.")

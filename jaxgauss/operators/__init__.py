@@ -1,0 +1,1 @@
+"""Linear operators: every form that users give, behind a few functions."""

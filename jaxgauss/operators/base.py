@@ -1,0 +1,107 @@
+"""What the solvers ask of an operator.
+
+Inside the library an operator is a 2-D array, a 1-D array (a diagonal) or an `Operator`.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import scipy.sparse
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..arrays import probe
+
+Vector: TypeAlias = Float[Array, " n"]
+Matvec: TypeAlias = Callable[[Vector], Vector]
+
+# A GPU's default matrix products have too few digits to keep the energy.
+EXACT = lax.Precision.HIGHEST
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision on every backend."""
+    return jnp.matmul(a, b, precision=EXACT)
+
+
+class Operator(eqx.Module):
+    """A linear map that is not stored as a plain array."""
+
+    # Set where the form of the operator settles the matter, so that solves need not check.
+    semidefinite_by_construction: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def mv(self, v: Vector) -> Vector:
+        """The product with a vector."""
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        return None
+
+    def pattern(self) -> Any:
+        """A SciPy matrix that is nonzero wherever this may be, or None if unknown."""
+        return None
+
+    def diagonal(self, dtype: Any) -> Vector | None:
+        """The diagonal, or a stand-in of the same magnitude, or None if unknown."""
+        return None
+
+    def __matmul__(self, v: Vector) -> Vector:
+        return self.mv(v)
+
+
+AnyOperator: TypeAlias = Array | Operator
+
+
+class MatrixFree(Operator):
+    """An operator given by its product with a vector: `MatrixFree(lambda v: ...)`.
+
+    The function must be linear and written in JAX. It may close over traced parameters.
+    """
+
+    function: Callable[[Any], Any]
+
+    def __check_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError("`MatrixFree` takes a function v -> A v. Pass a matrix as it is.")
+
+    def mv(self, v: Vector) -> Vector:
+        return jnp.asarray(self.function(v))
+
+
+def apply(operator: AnyOperator, v: Vector) -> Vector:
+    if isinstance(operator, Operator):
+        return operator.mv(v)
+    return operator * v if operator.ndim == 1 else dot(operator, v)
+
+
+def shape_of(operator: AnyOperator) -> tuple[int, ...] | None:
+    if isinstance(operator, Operator) or operator.ndim == 2:
+        return operator.shape
+    return operator.shape * 2
+
+
+def pattern_of(operator: AnyOperator) -> Any:
+    if isinstance(operator, Operator):
+        return operator.pattern()
+    return scipy.sparse.identity(len(operator), format="csr") if operator.ndim == 1 else None
+
+
+def diagonal_of(operator: AnyOperator, size: int, dtype: Any) -> Vector:
+    """The diagonal where it is stored; otherwise row sizes estimated from a few products."""
+    if not isinstance(operator, Operator):
+        return operator if operator.ndim == 1 else jnp.diagonal(operator)
+    stored = operator.diagonal(dtype)
+    if stored is not None:
+        return stored
+    probes = jnp.stack([probe(size, seed, dtype) for seed in range(4)])
+    return jnp.max(jnp.abs(jax.vmap(operator.mv)(probes)), axis=0)
+
+
+def materialise(matvec: Matvec, size: int, dtype: Any) -> Float[Array, "n n"]:
+    """The dense matrix of a linear function."""
+    return jax.vmap(matvec, out_axes=1)(jnp.eye(size, dtype=dtype))

@@ -1,0 +1,66 @@
+"""The block operators of a mechanical system with state (q, p)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import scipy.sparse
+
+from .base import AnyOperator, Operator, Vector, apply, diagonal_of, pattern_of, shape_of
+
+
+class _Halves(Operator):
+    half: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        return 2 * self.half, 2 * self.half
+
+
+class Canonical(_Halves):
+    """[[0, I], [-I, 0]]."""
+
+    def mv(self, v: Vector) -> Vector:
+        return jnp.concatenate([v[self.half :], -v[: self.half]])
+
+    def pattern(self) -> Any:
+        return scipy.sparse.diags([1.0, 1.0], [-self.half, self.half], self.shape, format="csr")  # pyright: ignore
+
+
+class BlockDiagonal(_Halves):
+    """[[upper, 0], [0, lower]]. An `upper` of None is zero."""
+
+    upper: AnyOperator | None
+    lower: AnyOperator
+
+    def _upper(self, dtype: Any) -> AnyOperator:
+        return jnp.zeros(self.half, dtype) if self.upper is None else self.upper
+
+    def mv(self, v: Vector) -> Vector:
+        q, p = v[: self.half], v[self.half :]
+        upper = jnp.zeros_like(q) if self.upper is None else apply(self.upper, q)
+        return jnp.concatenate([upper, apply(self.lower, p)])
+
+    def pattern(self) -> Any:
+        blocks = [pattern_of(self._upper(float)), pattern_of(self.lower)]
+        if any(block is None for block in blocks):
+            return None
+        return scipy.sparse.block_diag(blocks, format="csr")
+
+    def diagonal(self, dtype: Any) -> Vector:
+        blocks = self._upper(dtype), self.lower
+        return jnp.concatenate([diagonal_of(x, self.half, dtype) for x in blocks])
+
+
+class OnMomenta(_Halves):
+    """[[0], [forces]]: inputs that push on the second half of the state."""
+
+    forces: AnyOperator
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        inner = shape_of(self.forces)
+        return None if inner is None else (2 * self.half, inner[1])
+
+    def mv(self, v: Vector) -> Vector:
+        return jnp.pad(apply(self.forces, v), (self.half, 0))

@@ -1,0 +1,84 @@
+"""From the operator forms that users give to the ones that the solvers use."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental import sparse
+
+from ..arrays import real_array
+from .base import AnyOperator, MatrixFree, Operator, Vector
+from .sparse import from_entries
+
+
+class Foreign(Operator):
+    """A pytree with an `mv` method, such as a Lineax operator."""
+
+    wrapped: Any
+
+    def mv(self, v: Vector) -> Vector:
+        if hasattr(self.wrapped, "in_structure"):
+            v = v.astype(self.wrapped.in_structure().dtype)
+        return jnp.asarray(self.wrapped.mv(v))
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        if hasattr(self.wrapped, "in_size"):
+            return self.wrapped.out_size(), self.wrapped.in_size()
+        return None
+
+
+def _from_jax_sparse(matrix: Any, name: str) -> AnyOperator:
+    if matrix.n_batch or matrix.n_dense or matrix.ndim != 2:
+        raise ValueError(
+            f"`{name}` must be a plain 2-D sparse matrix, with no batch or dense dimensions."
+        )
+    values = real_array(matrix.data, name)
+    structure = matrix.indices, getattr(matrix, "indptr", None)
+    # Under `jit`, any JAX operation on known indices would make them traced.
+    xp: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in structure) else np
+    indices = xp.asarray(matrix.indices)
+    if isinstance(matrix, sparse.BCOO):
+        return from_entries(indices[:, 0], indices[:, 1], values, matrix.shape)  # pyright: ignore
+    rows = xp.searchsorted(xp.asarray(matrix.indptr), xp.arange(len(indices)), side="right") - 1
+    return from_entries(rows, indices, values, matrix.shape)
+
+
+def is_state_function(value: Any) -> bool:
+    """The one rule: a plain callable is a function of the state that returns an operator."""
+    return callable(value) and not hasattr(value, "mv") and not hasattr(value, "matvec")
+
+
+def as_operator(value: Any, name: str) -> AnyOperator:
+    """Convert any supported form. `name` is the argument to blame in errors."""
+    if isinstance(value, Operator):
+        return value
+    if isinstance(value, sparse.BCOO | sparse.BCSR):
+        return _from_jax_sparse(value, name)
+    if scipy.sparse.issparse(value):
+        if value.ndim == 1:
+            return real_array(value.toarray(), name)
+        entries = value.tocoo()
+        with jax.ensure_compile_time_eval():
+            values = real_array(entries.data, name)
+        return from_entries(entries.row, entries.col, values, entries.shape)
+    if callable(getattr(value, "mv", None)):
+        if any(map(eqx.is_array, jax.tree.leaves(value))) or isinstance(value, eqx.Module):
+            return Foreign(value)
+        # A plain object may change between calls, so it must not match a cached trace.
+        return MatrixFree(lambda v: value.mv(v))
+    if callable(value):
+        raise ValueError(
+            f"`{name}` must be a constant operator here, not a function or a SciPy "
+            "LinearOperator. For a product v -> A v written in JAX, use `MatrixFree(function)`."
+        )
+    array = real_array(value, name)
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"`{name}` must be a matrix or a 1-D diagonal; got shape {array.shape}. For many "
+            "systems at once, use `solve_batch` with `params`."
+        )
+    return array

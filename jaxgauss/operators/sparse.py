@@ -1,0 +1,155 @@
+"""Sparse matrices in the layouts that XLA multiplies fastest. Values stay differentiable."""
+
+import functools
+import hashlib
+import operator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .base import Operator, Vector
+
+# How many stored zeros each layout may add before the next one is faster.
+_DIAGONAL_FILL, _MAX_DIAGONALS, _ROW_FILL = 4, 40, 3
+
+
+class Indices:
+    """A read-only index array that can be part of a `jit` cache key."""
+
+    def __init__(self, array: np.ndarray):
+        self.array = np.ascontiguousarray(array, np.int32)
+        self._key = self.array.shape, hashlib.sha256(self.array.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Indices) and self._key == other._key
+
+
+def _pattern(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
+    return scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape)
+
+
+class _Sparse(Operator):
+    size: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+
+class Diagonals(_Sparse):
+    """`values[d][i]` is the entry in row i and column i + `offsets[d]`."""
+
+    offsets: tuple[int, ...] = eqx.field(static=True)
+    values: tuple[Vector, ...]
+
+    def mv(self, v: Vector) -> Vector:
+        rows, columns = self.size
+        zero = np.zeros((), v.dtype)
+        terms = [
+            values * lax.pad(v, zero, [(-offset, offset + rows - columns, 0)])
+            for offset, values in zip(self.offsets, self.values, strict=True)
+        ]
+        return functools.reduce(operator.add, terms)
+
+    def pattern(self) -> Any:
+        ones = [1.0] * len(self.offsets)
+        return scipy.sparse.diags(ones, self.offsets, self.size, format="csr")  # pyright: ignore
+
+    def diagonal(self, dtype: Any) -> Vector:
+        if 0 in self.offsets:
+            return self.values[self.offsets.index(0)]
+        return jnp.zeros_like(self.values[0])
+
+
+class PaddedRows(_Sparse):
+    """Every row holds the same number of entries; `values[k, i]` is row i's k-th."""
+
+    columns: Indices = eqx.field(static=True)
+    values: Float[Array, "width rows"]
+
+    def mv(self, v: Vector) -> Vector:
+        gathered = jnp.asarray(v).at[self.columns.array].get(mode="promise_in_bounds")
+        return jnp.sum(self.values * gathered, axis=0)
+
+    def pattern(self) -> Any:
+        columns = self.columns.array
+        return _pattern(np.indices(columns.shape)[1].ravel(), columns.ravel(), self.size)
+
+    def diagonal(self, dtype: Any) -> Vector:
+        return jnp.sum(self.values * (self.columns.array == np.arange(self.size[0])), axis=0)
+
+
+class Coordinates(_Sparse):
+    """A list of entries, for very uneven rows or for indices that are traced."""
+
+    known: Indices | None = eqx.field(static=True)
+    traced: Int[Array, "2 entries"] | None
+    values: Float[Array, " entries"]
+
+    def _indices(self) -> Any:
+        return self.traced if self.known is None else self.known.array
+
+    def mv(self, v: Vector) -> Vector:
+        rows, columns = self._indices()
+        gathered = jnp.asarray(v).at[columns].get(mode="fill", fill_value=0)
+        return jax.ops.segment_sum(self.values * gathered, rows, self.size[0])
+
+    def pattern(self) -> Any:
+        if self.known is None:
+            return None
+        return _pattern(self.known.array[0], self.known.array[1], self.size)
+
+    def diagonal(self, dtype: Any) -> Vector:
+        rows, columns = self._indices()
+        return jax.ops.segment_sum(self.values * (rows == columns), rows, self.size[0])
+
+
+def _accumulate(values: Any, slots: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> Any:
+    """Sum values into slots. Duplicates add up, and slots outside the shape are dropped."""
+    if isinstance(values, jax.core.Tracer):
+        return jnp.zeros(shape, values.dtype).at[slots].add(values, mode="drop")
+    inside = slots[-1] < shape[-1]
+    result = np.zeros(shape, values.dtype)
+    np.add.at(result, tuple(slot[inside] for slot in slots), np.asarray(values)[inside])
+    return result
+
+
+def from_entries(rows: Any, columns: Any, values: Array, shape: tuple[int, int]) -> Operator:
+    """The fastest layout for these entries. Indices outside `shape` are padding."""
+    if isinstance(rows, jax.core.Tracer) or isinstance(columns, jax.core.Tracer):
+        return Coordinates(shape, None, jnp.stack([rows, columns]), values)
+    rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
+    real = (rows < shape[0]) & (columns < shape[1])
+    if not real.any():
+        return Diagonals(shape, (0,), (jnp.zeros(shape[0], values.dtype),))
+    keys, entry = np.unique(rows[real] * shape[1] + columns[real], return_inverse=True)
+    row, column = np.divmod(keys, shape[1])
+
+    def stored(slots: tuple[np.ndarray, ...], layout: tuple[int, ...]) -> Any:
+        spread = [np.full(len(rows), size) for size in layout]
+        for target, slot in zip(spread, slots, strict=True):
+            target[real] = slot[entry]
+        return _accumulate(values, tuple(spread), layout)
+
+    offsets, diagonal = np.unique(column - row, return_inverse=True)
+    useful = max(len(keys), shape[0])
+    if len(offsets) <= _MAX_DIAGONALS and len(offsets) * shape[0] <= _DIAGONAL_FILL * useful:
+        table = stored((diagonal, row), (len(offsets), shape[0]))
+        return Diagonals(shape, tuple(offsets.tolist()), tuple(map(jnp.asarray, table)))
+    rank = np.arange(len(keys)) - np.searchsorted(row, row)
+    layout = int(rank.max()) + 1, shape[0]
+    if layout[0] * shape[0] <= _ROW_FILL * useful:
+        padded = np.broadcast_to(np.minimum(np.arange(shape[0]), shape[1] - 1), layout).copy()
+        padded[rank, row] = column
+        return PaddedRows(shape, Indices(padded), jnp.asarray(stored((rank, row), layout)))
+    summed = jnp.asarray(stored((np.arange(len(keys)),), (len(keys),)))
+    return Coordinates(shape, Indices(np.stack([row, column])), None, summed)

@@ -1,0 +1,1 @@
+"""Solvers of the implicit equations of one Gauss step, all behind `base.Solver`."""

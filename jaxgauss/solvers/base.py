@@ -1,0 +1,127 @@
+"""The equations of one step, and the interface of the solvers that take them on."""
+
+import abc
+import numbers
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..dynamics import Dynamics, PerLane, Stacked, State
+from ..gauss.tableau import Tableau
+from ..system import PoissonSystem
+
+
+def mix(matrix: Any, stacked: Array) -> Array:
+    """`matrix @ stacked` over the stage axis, written out so that XLA fuses it."""
+    columns = np.asarray(matrix).T.reshape(*np.shape(matrix)[::-1], *[1] * (stacked.ndim - 1))
+    terms = [column * row for column, row in zip(columns, jnp.unstack(stacked), strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+class Step(eqx.Module):
+    """The equations L_i = h b_i f(y + Σ μ_ij L_j, t + c_i h) for the increments L.
+
+    `tolerance` is the relative error that counts as round-off in this step. `fallback`
+    allows the default solver to turn to its dearer method.
+    """
+
+    dynamics: Dynamics
+    tableau: Tableau = eqx.field(static=True)
+    y: State
+    t: PerLane
+    h: PerLane
+    tolerance: PerLane
+    fallback: Bool[Array, "*lanes"]
+
+    @property
+    def times(self) -> Float[Array, "s *lanes"]:
+        return self.t + mix(self.tableau.c[:, None], self.h[None])
+
+    @property
+    def weights(self) -> Float[Array, "s 1 *lanes"]:
+        """h b_i."""
+        return mix(self.tableau.b[:, None], self.h[None])[:, None]
+
+    def zero(self) -> Stacked:
+        return jnp.zeros((self.tableau.stages, *self.y.shape), self.y.dtype)
+
+    def states(self, increments: Stacked) -> Stacked:
+        return self.y + mix(self.tableau.mu, increments)
+
+    def sweep(self, increments: Stacked) -> Stacked:
+        """The right-hand side of the equations."""
+        return self.weights * self.dynamics.slopes(self.states(increments), self.times)
+
+    def each_lane(self, function: Any, *arguments: Any) -> Any:
+        """`function(step, *arguments)` lane by lane."""
+
+        def one(dynamics: Dynamics, fields: tuple, *arguments: Any) -> Any:
+            return function(Step(dynamics, self.tableau, *fields), *arguments)
+
+        fields = self.y, self.t, self.h, self.tolerance, self.fallback
+        return self.dynamics.each_lane(one, fields, *arguments)
+
+
+class Stages(NamedTuple):
+    """A solver's answer. Converged or not, y + Σ increments gains no energy of its own.
+
+    A solver that finds only the end of a lossless step puts it in the first increment.
+    """
+
+    increments: Stacked
+    converged: Bool[Array, "*lanes"]
+    iterations: Int[Array, "*lanes"]
+    matvecs: Int[Array, "*lanes"]
+
+
+class Solver(eqx.Module):
+    """A solver of the equations of one step."""
+
+    def check(self, system: PoissonSystem, size: int) -> None:
+        """Raise if this solver cannot take on the system."""
+
+    def workspace(self, dynamics: Dynamics, tableau: Tableau) -> Any:
+        """Arrays to carry from step to step. They may save time, but not change results."""
+        return None
+
+    @abc.abstractmethod
+    def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
+        """Solve the equations, from a guess at the increments."""
+
+    def iterates(self, step: Step, count: int) -> tuple[Float[Array, "count n"], Array]:
+        """The first `count` iterates of the step's end, and their Euclidean residuals."""
+        raise ValueError(
+            f"`{type(self).__name__}` has no iterates. Use `QLanczos` for a linear system, or "
+            "`FixedPoint`, `BFGS`, `Broyden` or `Newton`."
+        )
+
+    def _check_linear(self, system: PoissonSystem) -> None:
+        if not system.is_linear:
+            name = type(self).__name__
+            raise ValueError(
+                f"`solver={name}()` needs a linear system, but J, R or G is a function of the "
+                f"state. Leave `solver` out, or use it inside another: `Broyden(inner={name}())`."
+            )
+
+
+class IterativeSolver(Solver):
+    """A solver with stopping rules. It stops when either tolerance is met."""
+
+    rtol: Any = eqx.field(default=None, kw_only=True)
+    atol: Any = eqx.field(default=None, kw_only=True)
+    max_iterations: int | None = eqx.field(default=None, kw_only=True, static=True)
+
+    def __check_init__(self) -> None:
+        limit = self.max_iterations
+        if limit is not None and not (isinstance(limit, numbers.Integral) and limit >= 1):
+            raise ValueError(f"`max_iterations` must be a positive integer; got {limit!r}.")
+        for name, value in ("rtol", self.rtol), ("atol", self.atol):
+            known = value is not None and not isinstance(value, jax.core.Tracer)
+            if known and not (
+                np.ndim(value) == 0 and np.isrealobj(value) and np.asarray(value) >= 0
+            ):
+                raise ValueError(f"The solver's `{name}` must be a number >= 0; got {value!r}.")

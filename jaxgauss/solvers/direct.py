@@ -1,0 +1,85 @@
+"""The direct solver."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from ..arrays import epsilon
+from ..dynamics import Dynamics, Stacked
+from ..gauss.tableau import Tableau
+from ..operators.base import materialise
+from ..system import PoissonSystem
+from .base import Solver, Stages, Step
+from .frozen import Frozen
+from .resolvent import MAX_BANDWIDTH, MAX_DENSE, Resolvent
+from .sweeps import keep_if_converged, repeat
+
+
+class Direct(Solver):
+    """A factorisation, for small or stiff linear systems. It is kept while the step stays.
+
+    Sparse systems that can be ordered into a narrow band, such as chains and beams, get a
+    banded factorisation at any size. Others get a dense one, up to 2,048 states.
+    """
+
+    def check(self, system: PoissonSystem, size: int) -> None:
+        self._check_linear(system)
+        if not Resolvent.exists(system, size):
+            raise ValueError(
+                f"`Direct()` cannot factorise this system: {size} states are too many for a dense "
+                f"matrix (limit {MAX_DENSE}), and its operators are not sparse matrices with a "
+                f"bandwidth of at most {MAX_BANDWIDTH}. Leave `solver` out or use `QLanczos()`, "
+                "with a smaller `dt` if it does not converge; or reduce the model."
+            )
+
+    def workspace(self, dynamics: Dynamics, tableau: Tableau) -> Any:
+        return Resolvent.of(dynamics, tableau).empty()
+
+    def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
+        resolvent = Resolvent.of(step.dynamics, step.tableau)
+        factorisation = resolvent.refresh(workspace, step.h)
+
+        # Refining against the exact equations removes the bias of the rounded factors.
+        def refine(increments: Stacked) -> Stacked:
+            return increments + resolvent.solve(factorisation, step.sweep(increments) - increments)
+
+        weights, tolerance = step.dynamics.weights, epsilon(guess) ** (2 / 3)
+        floor = epsilon(guess) ** 0.25 * step.dynamics.magnitude(step.y[None])
+        increments, converged, count = repeat(
+            refine, step.zero(), weights, floor, tolerance, limit=30, noise=0.5
+        )
+        increments = keep_if_converged(increments, converged, count)
+        return Stages(increments, converged, count, count * step.tableau.stages), factorisation
+
+    def frozen_stages(self, frozen: Frozen) -> Stages:
+        """Solve the stage equations with J, R and G frozen, as one dense matrix."""
+        step, rhs = frozen.step, frozen.rhs()
+        if rhs.size > 2 * MAX_DENSE:
+            raise ValueError(
+                f"`inner=Direct()` would factorise a dense matrix of size {rhs.size} (stages × "
+                f"states; limit {2 * MAX_DENSE}) in every iteration. Use `inner=QLanczos()`."
+            )
+        solve = dense_solver(frozen.operator, rhs, step.dynamics.weights)
+        increments = solve(rhs)
+        increments = increments + solve(frozen.sweep(increments) - increments)
+        products = jnp.int32((rhs.size + 2) * step.tableau.stages)
+        return Stages(increments, jnp.all(jnp.isfinite(increments)), jnp.int32(1), products)
+
+
+def dense_solver(operator: Any, like: Stacked, weights: jax.Array) -> Any:
+    """Factorise a linear map of stage arrays, lane by lane; returns the function that solves."""
+    size, lanes = like.shape[0] * like.shape[1], like.shape[2:]
+
+    def flat(v: jax.Array) -> jax.Array:
+        spread = v.reshape(like.shape[:2] + (1,) * len(lanes)) / weights
+        return (operator(spread) * weights).reshape(size, *lanes)
+
+    factors = lu_factor(jnp.moveaxis(materialise(flat, size, like.dtype), (0, 1), (-2, -1)))
+
+    def solve(rhs: Stacked) -> Stacked:
+        columns = jnp.moveaxis((rhs * weights).reshape(size, *lanes), 0, -1)[..., None]
+        return jnp.moveaxis(lu_solve(factors, columns)[..., 0], -1, 0).reshape(like.shape) / weights
+
+    return solve

@@ -1,0 +1,43 @@
+"""Explicit fixed-point sweeps."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..dynamics import Stacked
+from .base import IterativeSolver, Stages, Step
+from .sweeps import keep_if_converged, repeat
+
+
+class Picard(IterativeSolver):
+    """Explicit sweeps with no linear solve: the cheapest solver where steps are not stiff.
+
+    Its iterates keep the energy only once converged, so it always runs to round-off:
+    `rtol` and `atol` have no effect. A step that fails leaves the state where it was.
+
+    Args:
+        max_iterations: The most sweeps in a step. The default is 100.
+    """
+
+    def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
+        dynamics = step.dynamics
+        increments, converged, count = repeat(
+            step.sweep,
+            guess,
+            dynamics.weights,
+            dynamics.magnitude(step.y[None]),
+            step.tolerance,
+            self.max_iterations or 100,
+            may_outgrow=dynamics.inputs is not None,
+        )
+        increments = keep_if_converged(increments, converged, count)
+        return Stages(increments, converged, count, count * step.tableau.stages), workspace
+
+    def iterates(self, step: Step, count: int) -> tuple[Float[Array, "count n"], Array]:
+        def iterate(increments: Stacked, _: None) -> tuple:
+            new = step.sweep(increments)
+            return new, (step.y + increments.sum(0), jnp.linalg.norm(new - increments))
+
+        return lax.scan(iterate, step.sweep(step.zero()), length=count)[1]

@@ -1,0 +1,211 @@
+"""The paper's Q-Arnoldi approximation, one basis for one step."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float
+
+from ..arrays import epsilon
+from ..dynamics import Dynamics, Stacked
+from ..gauss.pade import pade_coefficients
+from ..gauss.tableau import Tableau
+from ..krylov import rational
+from ..krylov.arnoldi import Basis, arnoldi, energy_kept, truncate, workspace
+from ..krylov.modes import Modes
+from ..krylov.streaming import streamed_increment
+from ..operators.base import Vector
+from ..system import PoissonSystem
+from ..tracing.control import anywhere, select
+from .base import IterativeSolver, Stages, Step
+from .direct import Direct
+from .frozen import Frozen, solve_matrix_free
+
+_VARIANTS = "polynomial", "partial_fractions", "exponential"
+_UNSTORED_LIMIT = 2000
+
+
+class QLanczos(IterativeSolver):
+    """Krylov approximation in the Q inner product, for linear systems of any size.
+
+    Every iterate keeps the energy. With damping, the full Q-Arnoldi process is used, and no
+    iterate gains energy.
+
+    Args:
+        variant: "polynomial" (the paper's V.1), "partial_fractions" (V.2, which stores no
+            basis when stepping one at a time) or "exponential" (the exact flow, not Gauss's).
+        reuse: Whether one basis serves many steps and saved times. `atol` is a rule for
+            single steps, so it turns this off.
+        rtol: The relative error in the Q-norm at which to stop. The default is round-off.
+        atol: The Euclidean residual of D(-hA) y₁ = D(hA) y₀ at which to stop.
+        max_iterations: The most Krylov vectors in one basis.
+    """
+
+    variant: Literal["polynomial", "partial_fractions", "exponential"] = eqx.field(
+        default="polynomial", static=True
+    )
+    reuse: bool = eqx.field(default=True, static=True)
+
+    def __check_init__(self) -> None:
+        if self.variant not in _VARIANTS:
+            raise ValueError(f"`variant` must be one of {_VARIANTS}; got {self.variant!r}.")
+
+    def check(self, system: PoissonSystem, size: int) -> None:
+        self._check_linear(system)
+
+    def _limit(self, dynamics: Dynamics) -> int:
+        most = 256 if dynamics.system.R is None else 128
+        return self.max_iterations or max(64, min(most, 2**24 // len(dynamics.weights)))
+
+    def _streams(self, dynamics: Dynamics) -> bool:
+        return self.variant == "partial_fractions" and dynamics.system.R is None
+
+    def workspace(self, dynamics: Dynamics, tableau: Tableau) -> Any:
+        if dynamics.inputs is not None or self._streams(dynamics):
+            return None
+        return workspace(self._limit(dynamics), dynamics.weights)
+
+    def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
+        frozen = Frozen(step, step.states(step.zero()))
+        if step.dynamics.inputs is not None:
+            return self._unstructured(frozen), workspace
+        if self._streams(step.dynamics):
+            return self._streamed(frozen), workspace
+        return self._stored(frozen, workspace)
+
+    def frozen_stages(self, frozen: Frozen) -> Stages:
+        """Solve the stage equations with J, R and G frozen."""
+        step = frozen.step
+        if step.tableau.stages > 1 or step.dynamics.inputs is not None:
+            return self._unstructured(frozen)
+        if self._streams(step.dynamics):
+            return self._streamed(frozen)
+        return self._stored(frozen, self.workspace(step.dynamics, step.tableau))[0]
+
+    def iterates(self, step: Step, count: int) -> tuple[Float[Array, "count n"], Array]:
+        dynamics, frozen = step.dynamics, Frozen(step, step.states(step.zero()))
+        vectors, skew = workspace(count, step.y), dynamics.system.R is None
+        basis, _ = arnoldi(
+            *_products(frozen), step.y, vectors, limit=count, skew=skew, careful=True
+        )
+
+        def iterate(size: Array) -> tuple[Vector, Array]:
+            change = self._increments(step, truncate(basis, size)).sum(0)
+            return step.y + change, _residual(frozen, change)
+
+        return lax.map(iterate, jnp.arange(1, count + 1, dtype=jnp.int32))
+
+    def _rtol(self, step: Step) -> Array:
+        return jnp.maximum(epsilon(step.y) / 2, 0 if self.rtol is None else self.rtol)
+
+    def _good_enough(self, frozen: Frozen, change: Any, error: Array) -> Array:
+        """`change` is a function, because forming the iterate is needed only for `atol`."""
+        met = error <= self._rtol(frozen.step)
+        return met if self.atol is None else met | (_residual(frozen, change()) <= self.atol)
+
+    def _unstructured(self, frozen: Frozen) -> Stages:
+        rtol, atol = (jnp.asarray(0 if x is None else x) for x in (self.rtol, self.atol))
+        return solve_matrix_free(frozen, rtol, atol, self.max_iterations or _UNSTORED_LIMIT)
+
+    def _increments(self, step: Step, basis: Basis) -> Stacked:
+        lossless = step.dynamics.system.R is None
+        if self.variant != "exponential" and not lossless:
+            return _projected_stages(step, basis)
+        if not lossless:
+            flow = expm(step.h * basis.hessenberg, max_squarings=64)[:, 0].at[0].add(-1)
+            change = basis.norm * basis.combine(flow)
+        elif self.variant == "exponential":
+            modes = Modes.of(basis, step.h)
+            change = modes.increment(basis, step.h * modes.frequencies)
+        else:
+            whole = self.variant == "partial_fractions"
+            split = rational.partial_fractions if whole else rational.unimodular_factors
+            change = rational.rational_increment(basis, step.h, split(step.tableau.order, step.h))
+        return step.zero().at[0].set(change)
+
+    def _stored(self, frozen: Frozen, vectors: Array) -> tuple[Stages, Array]:
+        step, (coupling, effort) = frozen.step, _products(frozen)
+        skew, limit = step.dynamics.system.R is None, self._limit(step.dynamics)
+        fractions = rational.whole_fractions(step.tableau.order, step.h)
+        exponential = self.variant == "exponential"
+
+        def monitor(state: tuple, basis: Basis) -> tuple[tuple, Array]:
+            if exponential:
+                # β₁⋯β_k h^k / k! bounds the error of the exponential.
+                values = state[0] + jnp.log(jnp.abs(step.h) * basis.beta / basis.size)
+                error = jnp.exp(values)
+            else:
+                values, error = rational.pade_error(state[0], basis, step.h, fractions)
+            met = self._good_enough(frozen, lambda: self._increments(step, basis).sum(0), error)
+            return (values, met), met
+
+        def attempt(carry: tuple) -> tuple:
+            number, wanted, old, vectors = carry
+            careful = (number > 0) | (not skew or len(step.y) <= limit)
+            start = 0 * step.h if exponential else rational.start_residuals(fractions, len(vectors))
+            options = {"limit": limit, "skew": skew, "careful": careful, "active": wanted}
+            basis, (_, met) = arnoldi(
+                coupling, effort, step.y, vectors, monitor=monitor, state=(start, False), **options
+            )
+            increments = self._increments(step, basis)
+            met &= ~step.dynamics.has_negative_energy(basis.remainder)
+            new = Stages(increments, met, basis.size, old.matvecs + basis.size)
+            # Reorthogonalising is dear, so it waits until the short recurrence loses energy.
+            again = wanted & ~careful & ~energy_kept(effort, step.y, step.y + increments[0])
+            return number + 1, again, select(wanted, new, old), basis.vectors
+
+        nothing = Stages(step.zero(), jnp.bool_(False), jnp.int32(0), jnp.int32(0))
+        _, _, stages, vectors = lax.while_loop(
+            lambda carry: (carry[0] < 2) & anywhere(carry[1]), attempt, (0, True, nothing, vectors)
+        )
+        return stages, vectors
+
+    def _streamed(self, frozen: Frozen) -> Stages:
+        step, limit = frozen.step, self.max_iterations or _UNSTORED_LIMIT
+        factors = rational.partial_fractions(step.tableau.order, step.h)
+
+        def good_enough(change: Vector, error: Array) -> Array:
+            if len(factors.poles) == 1:
+                return self._good_enough(frozen, lambda: change, error)
+            # The residual of the whole step says nothing about one of its factors.
+            return error <= self._rtol(step) / len(factors.poles)
+
+        def apply_factor(total: Vector, factor: rational.Factors) -> tuple:
+            change, met, count = streamed_increment(
+                *_products(frozen), step.y + total, step.h, factor, limit, good_enough
+            )
+            return total + change, (met, count)
+
+        change, (met, counts) = lax.scan(apply_factor, jnp.zeros_like(step.y), factors)
+        count = jnp.sum(counts, dtype=jnp.int32)
+        return Stages(step.zero().at[0].set(change), jnp.all(met), count, count)
+
+
+def _products(frozen: Frozen) -> tuple[Any, Any]:
+    dynamics = frozen.step.dynamics
+    return jax.tree_util.Partial(dynamics.coupling, frozen.guesses[0]), dynamics.effort
+
+
+def _residual(frozen: Frozen, change: Vector) -> Array:
+    """‖D(-hA) y₁ - D(hA) y₀‖₂, by Horner's rule."""
+    step, (coupling, effort) = frozen.step, _products(frozen)
+    total = None
+    for power, c in reversed(list(enumerate(pade_coefficients(step.tableau.order).tolist()))):
+        term = c * (-(2 * step.y + change) if power % 2 else change)
+        total = term if total is None else term + step.h * coupling(effort(total))
+    return jnp.linalg.norm(jnp.asarray(total))
+
+
+def _projected_stages(step: Step, basis: Basis) -> Stacked:
+    """The Gauss step of the projected system c' = H c, which is dissipative if A is."""
+    ones = jnp.ones(len(basis.vectors), step.y.dtype)
+    dynamics = Dynamics(PoissonSystem(basis.hessenberg, ones), None, ones)
+    first = jnp.zeros_like(ones).at[0].set(1)
+    small = Step(dynamics, step.tableau, first, step.t, step.h, step.tolerance, step.fallback)
+    stages, _ = Direct().stages(small, small.zero(), Direct().workspace(dynamics, step.tableau))
+    increments = jnp.where(stages.converged, stages.increments, jnp.nan)
+    integrals = small.weights[:, 0] * small.states(increments)[:, basis.size - 1]
+    return basis.norm * (basis.combine(increments) + basis.kernel_drift(integrals))

@@ -1,0 +1,129 @@
+"""Factorisations of a linear system's stage equations, one shifted matrix for each pole."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import scipy.sparse
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..arrays import epsilon, nonzero
+from ..dynamics import Dynamics, Stacked
+from ..gauss.tableau import Tableau
+from ..operators import banded
+from ..operators.base import AnyOperator, apply, dot, materialise, pattern_of
+from ..operators.blocks import BlockDiagonal
+from ..operators.inverse import Inverse
+from ..system import PoissonSystem
+from ..tracing.control import anywhere
+
+MAX_DENSE = 2048
+MAX_BANDWIDTH = 128
+_MAX_BAND_ENTRIES = 3 * 10**7
+_ALWAYS_DENSE = 128
+
+
+def _pencil(system: PoissonSystem, ones: Array) -> tuple[AnyOperator, AnyOperator]:
+    """T and Q T, both sparse even where Q holds the inverse of a sparse mass matrix."""
+    Q = system.Q
+    if isinstance(Q, BlockDiagonal) and isinstance(Q.lower, Inverse):
+        half = ones[: Q.half]
+        return BlockDiagonal(Q.half, half, Q.lower.matrix), BlockDiagonal(Q.half, Q.upper, half)
+    return ones, Q
+
+
+def _ordering(system: PoissonSystem, size: int) -> banded.Ordering | None:
+    terms = [*_pencil(system, jnp.ones(size)), system.J, system.R]
+    patterns = [pattern_of(term) for term in terms if term is not None]
+    if any(pattern is None for pattern in patterns):
+        return None
+    mass, effort, *couplings = patterns
+    identity = scipy.sparse.identity(size, format="csr")
+    ordering = banded.Ordering.of(identity + mass + sum(couplings) @ effort)
+    widest = min(MAX_BANDWIDTH, _MAX_BAND_ENTRIES // size, size // 8)
+    return ordering if ordering.width <= widest else None
+
+
+class Factorisation(NamedTuple):
+    h: Float[Array, ""]
+    factors: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Resolvent:
+    """Solves (I - h diag(b) μ ⊗ A) L = r: banded if `ordering` is set, and dense if not."""
+
+    dynamics: Dynamics
+    tableau: Tableau
+    ordering: banded.Ordering | None
+
+    @staticmethod
+    def exists(system: PoissonSystem, size: int, max_dense: int = MAX_DENSE) -> bool:
+        return size <= max_dense or _ordering(system, size) is not None
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, tableau: Tableau) -> "Resolvent":
+        size = len(dynamics.weights)
+        ordering = None if size <= _ALWAYS_DENSE else _ordering(dynamics.system, size)
+        return cls(dynamics, tableau, ordering)
+
+    def _eigensystem(self) -> list[Array]:
+        dtype = jnp.result_type(self.dynamics.weights.dtype, 1j)
+        return [jnp.asarray(x, dtype) for x in self.tableau.eigensystem()]
+
+    def _factorise(self, h: Array) -> Any:
+        dynamics, weights = self.dynamics, self.dynamics.weights
+        shifts = h * self._eigensystem()[0]
+        if self.ordering is None:
+            # In weighted coordinates, pivoting does not depend on the units.
+            matrix = materialise(
+                lambda v: weights * dynamics.coupling(v, dynamics.effort(v / weights)),
+                len(weights),
+                h.dtype,
+            )
+            return jnp.linalg.inv(
+                jnp.eye(len(weights), dtype=h.dtype) - shifts[:, None, None] * matrix
+            )
+        mass, effort = _pencil(dynamics.system, jnp.ones_like(weights))
+        lower, diagonal, upper = self.ordering.tridiagonal(lambda v: apply(mass, v), h.dtype)
+        constant = lower, diagonal + self.ordering.padding(), upper
+        linear = self.ordering.tridiagonal(
+            lambda v: dynamics.coupling(v, apply(effort, v)), h.dtype
+        )
+
+        def one(shift: Array) -> banded.Factors:
+            return banded.factorise(*(a - shift * b for a, b in zip(constant, linear, strict=True)))
+
+        return jax.vmap(one)(shifts)
+
+    def empty(self) -> Factorisation:
+        never = jnp.full((), jnp.inf, self.dynamics.weights.dtype)
+        shapes = jax.eval_shape(self._factorise, never)
+        return Factorisation(never, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+
+    def refresh(self, old: Factorisation, h: Array) -> Factorisation:
+        """The factorisation for `h`. Steps that differ by round-off share one."""
+        bits = 40 if epsilon(h) < 1e-10 else 14
+        rounded = lax.reduce_precision(h, jnp.finfo(h.dtype).nexp, bits)
+        wanted = lax.stop_gradient(jnp.where(h == 0, old.h, rounded))
+        return lax.cond(
+            anywhere((wanted != old.h) & jnp.isfinite(h)),
+            lambda: Factorisation(wanted, lax.stop_gradient(self._factorise(wanted))),
+            lambda: old,
+        )
+
+    def solve(self, factorisation: Factorisation, rhs: Stacked) -> Stacked:
+        """A solution good to a few digits less than round-off; callers refine it."""
+        _, into, back = self._eigensystem()
+        weights, ordering = self.dynamics.weights, self.ordering
+        if ordering is None:
+            solved = jax.vmap(dot)(factorisation.factors, dot(into, rhs * weights + 0j))
+            return dot(back, solved).real / nonzero(weights)
+        blocked = jax.vmap(ordering.gather)(rhs)
+        parts = jnp.sum(into[:, :, None, None] * blocked, axis=1)
+        solved = jax.vmap(banded.substitute)(factorisation.factors, parts)
+        blocked = jnp.sum((back[:, :, None, None] * solved).real, axis=1)
+        mass = _pencil(self.dynamics.system, jnp.ones_like(weights))[0]
+        return jax.vmap(lambda x: apply(mass, ordering.scatter(x)))(blocked)

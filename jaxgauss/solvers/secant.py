@@ -1,0 +1,61 @@
+"""What the quasi-Newton solvers share: a bounded history of steps and residual changes."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..arrays import nonzero
+from ..dynamics import Stacked
+from ..operators.base import Vector
+from .base import Step
+from .cayley import CayleySolver
+
+_PAIRS = 24
+
+
+class History(NamedTuple):
+    """Pairs of vectors that stand for an inverse Jacobian, so that no n × n matrix is formed."""
+
+    left: Float[Array, "pairs unknowns"]
+    right: Float[Array, "pairs unknowns"]
+    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
+
+    def add(self, left: Vector, right: Vector, sound: Array) -> "History":
+        """Append a pair if it is `sound`."""
+        return History(
+            self.left.at[self.count].set(jnp.where(sound, left, 0)),
+            self.right.at[self.count].set(jnp.where(sound, right, 0)),
+            self.count + sound,
+        )
+
+
+class SecantSolver(CayleySolver):
+    """A quasi-Newton iteration on F(x) = x - Φ(x), for the frozen-stage map Φ."""
+
+    @abc.abstractmethod
+    def update(self, history: History, step: Vector, change: Vector) -> History:
+        """Take in that moving by `step` changed F by `change`."""
+
+    @abc.abstractmethod
+    def inverse_times(self, history: History, v: Vector) -> Vector:
+        """The product with the approximate inverse Jacobian."""
+
+    def memory(self, step: Step) -> Any:
+        zero = step.zero().ravel()
+        pairs = jnp.zeros((min(_PAIRS, self.max_iterations or _PAIRS), len(zero)), zero.dtype)
+        return History(pairs, pairs, jnp.int32(0)), zero, zero, jnp.zeros_like(step.h)
+
+    def next_guess(
+        self, step: Step, guess: Stacked, image: Stacked, memory: Any
+    ) -> tuple[Stacked, Any]:
+        history, last_move, last_value, scale = memory
+        # Coarse weights undo awkward units, and leave the paper's Euclidean method otherwise.
+        weights = jnp.exp2(4 * jnp.round(jnp.log2(step.dynamics.weights) / 4))
+        scale = jnp.where(scale > 0, scale, nonzero(jnp.max(jnp.abs(image * weights))))
+        value = ((guess - image) * weights / scale).ravel()
+        history = history._replace(count=history.count % len(history.left))
+        history = self.update(history, last_move, value - last_value)
+        move = -self.inverse_times(history, value)
+        return guess + move.reshape(guess.shape) * scale / weights, (history, move, value, scale)

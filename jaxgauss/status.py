@@ -1,0 +1,76 @@
+"""How a solve can end, and what to tell the user about it."""
+
+import enum
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+MAX_STEPS = 10**9
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status`. Each has a `message` with its cause and cure."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    NOT_FINITE = 2
+    STEP_COLLAPSED = 3
+    TOO_MANY_STEPS = 4
+    INVALID_INPUT = 5
+    INDEFINITE = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The solve succeeded.",
+    Status.NOT_CONVERGED: (
+        "The implicit equations of a step did not converge. Use a smaller `dt`, or leave `dt` "
+        "out to have steps chosen; raise the solver's `max_iterations`; or, for a stiff system, "
+        "use `Direct()` (linear, with dense or banded matrices) or `Newton()` (nonlinear)."
+    ),
+    Status.NOT_FINITE: (
+        "The solve met NaN or infinity. Check that J, R, G and `inputs` are finite along the "
+        "trajectory, and that the energy does not overflow the floating-point type."
+    ),
+    Status.STEP_COLLAPSED: (
+        "The step size collapsed before `rtol` was met. Look for a singularity in J(y) or a jump "
+        "in `inputs` (give jumps through `sampled`), loosen `rtol`, raise `order` or the "
+        "solver's `max_iterations`, or pass a fixed `dt`."
+    ),
+    Status.TOO_MANY_STEPS: (
+        f"The solve would take more than the limit of {MAX_STEPS:.0e} steps. Use a larger `dt` "
+        "or a shorter `ts`, and check their units. A stiff system needs a `dt` that steps over "
+        "its fastest modes."
+    ),
+    Status.INDEFINITE: (
+        "`Q` must be positive semidefinite, but the solve met a state of negative energy. Check "
+        "the signs of the stiffnesses and masses."
+    ),
+    Status.INVALID_INPUT: (
+        "An argument is invalid. Call again with `throw=True` for an error that names it."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """A solve of a valid problem failed. Traced calls raise JAX's runtime error instead."""
+
+
+class Requirement(eqx.Module):
+    """A condition on values that may be traced, and the error to give if it fails."""
+
+    holds: Bool[Array, "..."]
+    message: str = eqx.field(static=True)
+
+
+def require(holds: Bool[ArrayLike, "..."], message: str) -> Requirement:
+    """A requirement on all of `holds`, which raises at once if the values are known."""
+    holds = jnp.all(holds)
+    if not isinstance(holds, jax.core.Tracer) and not holds:
+        raise ValueError(message)
+    return Requirement(holds, message)

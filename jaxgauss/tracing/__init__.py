@@ -1,0 +1,1 @@
+"""Helpers that shape how JAX traces and batches the numerical code."""

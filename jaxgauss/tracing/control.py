@@ -1,0 +1,32 @@
+"""Control flow that stays real control flow under `vmap`.
+
+A batched predicate turns `cond` into running both branches, and makes `while_loop` copy
+its whole carry on every pass. Predicates reduced across the batch avoid both; the code
+that uses them masks the members that have finished.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool
+
+T = TypeVar("T")
+
+
+def anywhere(flags: Bool[ArrayLike, "..."]) -> Bool[Array, ""]:
+    """Whether any flag is set, in any member of any enclosing `vmap`."""
+    return unvmap_any(jnp.asarray(flags))
+
+
+def select(flag: Bool[ArrayLike, "..."], chosen: T, otherwise: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+
+
+def replace_where(flag: Bool[Array, "..."], compute: Callable[[], T], otherwise: T) -> T:
+    """`select(flag, compute(), otherwise)`, computing only if some member needs it."""
+    return lax.cond(anywhere(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
