@@ -2,5 +2,13 @@
 
 from .chain import mass_spring_chain
 from .rigid import rigid_body
+from .swing import pendulum, pendulum_angle, pendulum_state, pendulum_velocity
 
-__all__ = ["mass_spring_chain", "rigid_body"]
+__all__ = [
+    "mass_spring_chain",
+    "pendulum",
+    "pendulum_angle",
+    "pendulum_state",
+    "pendulum_velocity",
+    "rigid_body",
+]
