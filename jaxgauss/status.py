@@ -5,6 +5,7 @@ import enum
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 MAX_STEPS = 10**9
@@ -70,7 +71,6 @@ class Requirement(eqx.Module):
 
 def require(holds: Bool[ArrayLike, "..."], message: str) -> Requirement:
     """A requirement on all of `holds`, which raises at once if the values are known."""
-    holds = jnp.all(holds)
-    if not isinstance(holds, jax.core.Tracer) and not holds:
+    if not isinstance(holds, jax.core.Tracer) and not np.all(np.asarray(holds)):
         raise ValueError(message)
-    return Requirement(holds, message)
+    return Requirement(jnp.asarray(holds), message)

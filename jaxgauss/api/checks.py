@@ -5,144 +5,86 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from ..arrays import epsilon, nonzero, probe
 from ..dynamics import energy_weights
-from ..operators.base import Matvec, Operator, Vector, apply, diagonal_of, dot, materialise
+from ..operators.base import Operator, Vector, apply
 from ..operators.blocks import BlockDiagonal, Canonical
 from ..operators.convert import is_state_function
 from ..operators.inverse import Inverse
-from ..operators.sparse import Diagonals
+from ..operators.properties import is_semidefinite, symmetry
 from ..solvers.base import IterativeSolver
 from ..status import Requirement
-from ..system import PoissonSystem, apply_at
-from ..tracing.control import replace_where
+from ..system import PoissonSystem
 from .arguments import Options
 
-# Up to this size definiteness is settled by a factorisation; past it, searched for.
-_FACTORISED = 256
-_SEARCH_STEPS = 40
+# What the blocks of a mechanical system are called by those who built it.
+_BLOCK_NAMES = {"Q": ("K", "M"), "R": ("", "C")}
 
 
-def _slack(like: Array) -> float:
-    """Far above the asymmetry that assembling a matrix leaves, far below a modelling error."""
-    return 4 * epsilon(like) ** (2 / 3)
+def _finite(holds: Array, name: str) -> Requirement:
+    return Requirement(holds, f"`{name}` contains NaN or infinity, but must be finite.")
 
 
-def _symmetry(matvec: Matvec, scaling: Vector, sign: int) -> tuple[Array, Array]:
-    """Whether products are finite, and whether uᵀAv = sign · vᵀAu for two generic vectors."""
-    probes = jnp.stack([probe(len(scaling), seed, scaling.dtype) for seed in (0, 1)]) * scaling
-    terms = probes[::-1] * jax.vmap(matvec)(probes)
-    largest = jnp.max(jnp.abs(terms))
-    terms = terms / nonzero(largest)
-    defect = jnp.abs(jnp.sum(terms[0] - sign * terms[1]))
-    return jnp.isfinite(largest), ~(defect > _slack(terms) * jnp.linalg.norm(terms))
-
-
-def _no_negative_curvature(matvec: Matvec, start: Vector) -> Array:
-    """Conjugate gradients meet a direction of negative curvature early, if one stands out."""
-
-    def iterate(_: Array, carry: tuple) -> tuple:
-        holds, residual, direction = carry
-        image = matvec(direction) + _slack(start) * direction
-        curvature, norm = dot(direction, image), dot(residual, residual)
-        new = residual - norm / curvature * image
-        direction, length = new + dot(new, new) / norm * direction, jnp.linalg.norm(new)
-        return holds & ~(curvature < 0), new / length, direction / length
-
-    return lax.fori_loop(0, _SEARCH_STEPS, iterate, (jnp.bool_(True), start, start))[0]
-
-
-def _semidefinite(operator: Any, size: int, dtype: Any) -> Bool[Array, ""]:
-    if operator is None or getattr(operator, "semidefinite_by_construction", False):
-        return jnp.bool_(True)
-    if isinstance(operator, BlockDiagonal):
-        upper, lower = (
-            _semidefinite(x, operator.half, dtype) for x in (operator.upper, operator.lower)
-        )
-        return upper & lower
-    if isinstance(operator, Inverse):
-        return _semidefinite(operator.matrix, size, dtype)
-    diagonal = diagonal_of(operator, size, dtype)
-    if not isinstance(operator, Operator) and operator.ndim == 1:
-        return ~jnp.any(diagonal < 0)
-    largest = jnp.max(jnp.abs(diagonal))
-    # Rows that are zero but for round-off must not be scaled up to look meaningful.
-    noise = epsilon(diagonal) * largest
-    scaling = lax.rsqrt(nonzero(jnp.where(diagonal > 0, diagonal, largest)))
-
-    def scaled(v: Vector) -> Vector:
-        return scaling * apply(operator, scaling * v)
-
-    if size <= _FACTORISED:
-        shifted = materialise(scaled, size, dtype) + _slack(diagonal) * jnp.eye(size, dtype=dtype)
-        return jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted)))
-    dominant = jnp.bool_(False)
-    if isinstance(operator, Diagonals):
-        dominant = jnp.all(sum(map(jnp.abs, operator.values)) <= (2 + _slack(diagonal)) * diagonal)
-    searched = replace_where(
-        ~dominant, lambda: _no_negative_curvature(scaled, probe(size, 2, dtype)), jnp.bool_(True)
-    )
-    return searched & ~jnp.any(diagonal < -16 * noise)
-
-
-def _structure(name: str, term: Any, y: Vector, scaling: Vector) -> list[Requirement]:
-    if (
-        term is None
-        or isinstance(term, Canonical)
-        or getattr(term, "semidefinite_by_construction", False)
-    ):
+def _skew(operator: Any, name: str, scaling: Vector) -> list[Requirement]:
+    if isinstance(operator, Canonical):
         return []
-    finite, symmetric = _symmetry(
-        lambda v: apply_at(term, name, y, v), scaling, -1 if name == "J" else 1
+    finite, skew = symmetry(lambda v: apply(operator, v), scaling, -1)
+    message = f"`{name}` must be skew-symmetric: J = -Jᵀ. Damping belongs in `R`."
+    return [_finite(finite, name), Requirement(skew, message)]
+
+
+def _positive(operator: Any, name: str, scaling: Vector) -> list[Requirement]:
+    if operator is None or getattr(operator, "semidefinite_by_construction", False):
+        return []
+    if isinstance(operator, BlockDiagonal):
+        names = _BLOCK_NAMES.get(name, (name, name))
+        blocks = zip((operator.upper, operator.lower), names, jnp.split(scaling, 2), strict=True)
+        return [x for block in blocks for x in _positive(*block)]
+    if isinstance(operator, Inverse):
+        return _positive(operator.matrix, name, 1 / scaling)
+    effect = "it would add energy" if name[0] in "RC" else "some state has negative energy"
+    negative = (
+        f"`{name}` must be positive semidefinite, but is indefinite or negative: {effect}. "
+        "Check the signs of its entries."
     )
-    where = " at every state" if is_state_function(term) else ""
-    found = [
-        Requirement(finite, f"`{name}` contains NaN or infinity. Check the model's parameters.")
-    ]
-    if name == "J":
-        message = f"`J` must be skew-symmetric{where}: J = -Jᵀ. Damping belongs in `R`."
-        return [*found, Requirement(symmetric, message)]
-    mechanical = isinstance(term, BlockDiagonal)
-    label = f"`{name}`" + (
-        {"Q": " (from `M` and `K`)", "R": " (from `C`)"}[name] if mechanical else ""
-    )
-    effect = "some state has negative energy" if name == "Q" else "it would add energy"
-    operator = term(y) if is_state_function(term) else term
+    if not isinstance(operator, Operator) and operator.ndim == 1:
+        return [_finite(jnp.isfinite(operator), name), Requirement(operator >= 0, negative)]
+    finite, symmetric = symmetry(lambda v: apply(operator, v), scaling, 1)
+    asymmetric = f"`{name}` must be symmetric. Check its assembly, or use (A + Aᵀ) / 2."
     return [
-        *found,
-        Requirement(
-            symmetric, f"{label} must be symmetric{where}. Check its assembly, or use (A + Aᵀ) / 2."
-        ),
-        Requirement(
-            _semidefinite(operator, len(y), y.dtype),
-            f"{label} must be positive semidefinite{where}, but is indefinite or negative: {effect}. "
-            "Check the signs of its entries.",
-        ),
+        _finite(finite, name),
+        Requirement(symmetric, asymmetric),
+        Requirement(is_semidefinite(operator, len(scaling), scaling.dtype), negative),
     ]
 
 
 def _state_terms(system: PoissonSystem, y: Vector, only_functions: bool) -> list[Requirement]:
-    weights = energy_weights(system, len(y), y.dtype)
-    terms = {"J": system.J, "R": system.R}
-    chosen = {k: v for k, v in terms.items() if is_state_function(v) or not only_functions}
-    return [x for name, term in chosen.items() for x in _structure(name, term, y, weights)]
+    weights, found = energy_weights(system, len(y), y.dtype), []
+    for name, term, check in ("J", system.J, _skew), ("R", system.R, _positive):
+        if is_state_function(term):
+            at_state = check(term(y), name, weights)
+            note = f" `{name}` is a function, so this must hold at every state."
+            found += [Requirement(x.holds, x.message + note) for x in at_state]
+        elif not only_functions:
+            found += check(term, name, weights)
+    return found
 
 
 def model_requirements(system: PoissonSystem, y0: Vector) -> list[Requirement]:
     system, y0 = lax.stop_gradient((system, y0))
-    found = [
-        Requirement(jnp.all(jnp.isfinite(y0)), "`y0` contains NaN or infinity. It must be finite.")
-    ]
-    found += _structure("Q", system.Q, y0, 1 / energy_weights(system, len(y0), y0.dtype))
-    return found + _state_terms(system, y0, only_functions=False)
+    found = [_finite(jnp.isfinite(y0), "y0")]
+    found += _positive(system.Q, "Q", 1 / energy_weights(system, len(y0), y0.dtype))
+    found += _state_terms(system, y0, only_functions=False)
+    if system.G is not None and not is_state_function(system.G):
+        found += [_finite(jnp.isfinite(x), "G") for x in jax.tree.leaves(system.G)]
+    return found
 
 
 def final_requirements(system: PoissonSystem, y: Vector) -> list[Requirement]:
     """J(y) and R(y) again, because the first state may be a special one."""
     system, y = lax.stop_gradient((system, y))
-    lost = ~jnp.all(jnp.isfinite(y))
+    lost = ~jnp.isfinite(y[0])
     return [
         Requirement(x.holds | lost, x.message) for x in _state_terms(system, y, only_functions=True)
     ]
@@ -161,9 +103,7 @@ def option_requirements(options: Options, dtype: Any) -> list[Requirement]:
     gaps = jnp.diff(ts)
     name = "`dt`" if options.single_step else "`ts`"
     found = [
-        Requirement(
-            jnp.all(jnp.isfinite(ts)), f"{name} contains NaN or infinity. It must be finite."
-        ),
+        Requirement(jnp.isfinite(ts), f"{name} contains NaN or infinity. It must be finite."),
         Requirement(
             jnp.all(gaps >= 0) | jnp.all(gaps <= 0),
             "`ts` must be monotone: sorted, either increasing or decreasing. Sort it first.",

@@ -12,8 +12,15 @@ from jaxtyping import Array, Bool, Int
 from ..status import Requirement, SolveError, Status
 
 
+def _first_unmet(requirements: Sequence[Requirement]) -> Int[Array, ""]:
+    """Its index, or the number of requirements. One reduction compiles faster than many."""
+    count = np.int32(len(requirements))
+    indices = [jnp.where(x.holds, count, np.int32(i)).ravel() for i, x in enumerate(requirements)]
+    return jnp.min(jnp.concatenate(indices))
+
+
 def all_hold(requirements: Sequence[Requirement]) -> Bool[Array, ""]:
-    return jnp.all(jnp.stack([x.holds for x in requirements]))
+    return _first_unmet(requirements) == len(requirements)
 
 
 class Verdict(eqx.Module):
@@ -25,8 +32,8 @@ class Verdict(eqx.Module):
 
     @classmethod
     def of(cls, requirements: Sequence[Requirement], status: Int[Array, ""]) -> "Verdict":
-        holds = jnp.stack([x.holds for x in requirements])
-        code = jnp.where(jnp.all(holds), status, len(Status) + jnp.argmin(holds).astype(jnp.int32))
+        unmet = _first_unmet(requirements)
+        code = jnp.where(unmet == len(requirements), status, len(Status) + unmet)
         return cls(code, tuple(x.message for x in requirements))
 
     @property

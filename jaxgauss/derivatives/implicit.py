@@ -1,5 +1,6 @@
 """The derivative of a step's increments, from its equations and not from their solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,11 @@ def attach(step: Step, increments: Stacked, workspace: Any) -> Stacked:
     )
 
 
+def _transposed(linear: Callable, like: Stacked) -> Callable:
+    _, pull_back = jax.vjp(linear, like)
+    return lambda cotangent: pull_back(cotangent)[0]
+
+
 def _solve(
     step: Step, workspace: Any, transposed: bool, operator: Callable, rhs: Stacked
 ) -> Stacked:
@@ -55,13 +61,9 @@ def _solve(
         if isinstance(workspace, Factorisation):
             resolvent, tolerance = Resolvent.of(step.dynamics, step.tableau), eps ** (2 / 3)
             factorisation = resolvent.refresh(workspace, step.h)
-
-            def inverse(r: Stacked) -> Stacked:
-                return resolvent.solve(factorisation, r)
-
+            inverse: Callable = functools.partial(resolvent.solve, factorisation)
             if transposed:
-                transpose = jax.linear_transpose(inverse, rhs)
-                inverse = lambda r: transpose(r)[0]  # noqa: E731
+                inverse = _transposed(inverse, rhs)
         else:
             inverse = approximate_inverse(operator, rhs, weights)
 

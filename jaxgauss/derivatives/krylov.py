@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..integrate.problem import Path, Problem
-from ..integrate.windows import CAPACITY, Cursor, Effort, Window, Windows
+from ..integrate.windows import Cursor, Effort, Window, Windows
 from ..operators.base import Vector
 from ..status import Status
 from ..tracing.control import anywhere, select
@@ -32,7 +32,7 @@ class _Total(NamedTuple):
 
 def adjoint_windows(problem: Problem) -> Windows:
     """Each saved time brings a new cotangent and ends a window, so many call for small bases."""
-    return Windows.of(problem, 24 if len(problem.ts) > 16 and problem.dt is None else CAPACITY)
+    return Windows.of(problem, 24 if len(problem.ts) > 16 and problem.dt is None else 72)
 
 
 def adjoint(windows: Windows, wanted: Any, cotangent: Path) -> tuple[Any, Bool[Array, ""]]:

@@ -17,17 +17,21 @@ from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics, Stacked
 from ..krylov.arnoldi import arnoldi, workspace
 from ..operators.base import Operator, Vector, apply, dot
+from ..operators.blocks import BlockDiagonal
 from ..solvers.automatic import Automatic
 from ..solvers.base import mix
+from ..solvers.picard import Picard
 from ..status import Status
 from ..system import PoissonSystem, apply_at
 from ..tracing.control import anywhere, select
 from .control import Previous
 from .problem import Path, Problem, Report
 from .stepping import Position, Stepper
-from .windows import CAPACITY, basis_limit, last_coefficient_limit
+from .windows import basis_limit, last_coefficient_limit
 
 MAX_INPUTS = 3
+# The dissipation costs the square of this, so it is less than a lossless basis has.
+_CAPACITY = 64
 
 
 class _Space(NamedTuple):
@@ -79,9 +83,9 @@ class Projected:
 
     @classmethod
     def of(cls, problem: Problem) -> "Projected":
-        return cls(
-            problem, Stepper.of(dataclasses.replace(problem, solver=Automatic(), throw=True))
-        )
+        # By default, steps too stiff for sweeps go to the full system's factorisation.
+        solver = Picard() if problem.solver is None else Automatic()
+        return cls(problem, Stepper.of(dataclasses.replace(problem, solver=solver, throw=True)))
 
     @property
     def _careful(self) -> bool:
@@ -89,7 +93,7 @@ class Projected:
 
     def _space(self, y: Vector) -> _Space:
         problem, dynamics = self.problem, self.full.dynamics
-        limit = min(basis_limit(problem, CAPACITY - 1), len(y))
+        limit = min(basis_limit(problem, _CAPACITY - 1), len(y))
         basis, _ = arnoldi(
             lambda e: dynamics.coupling(y, e),
             dynamics.effort,
@@ -110,32 +114,34 @@ class Projected:
         return _Space(vectors, matrix, basis.norm * jnp.any(y != 0), basis.size, bound)
 
     def _dissipation(self, left: Array, right: Array) -> Array:
-        """The form eᵀ R e between two sets of efforts."""
-        R = self.problem.system.R
-        return dot(left, jax.vmap(lambda e: apply(R, e))(right).T)
+        """The form eᵀ R e, for the efforts e = Q v of two sets of vectors."""
+        R, Q = self.problem.system.R, self.problem.system.Q
+        if isinstance(R, BlockDiagonal) and isinstance(Q, BlockDiagonal) and R.upper is None:
+            left, right, R, Q = left[:, R.half :], right[:, R.half :], R.lower, Q.lower
+        return dot(left, lax.map(lambda v: apply(Q, apply(R, apply(Q, v))), right).T)
 
     def _projection(self, free: _Space, forced: Any) -> tuple[_Projection, _Space]:
         """The projected system, and the small parts of all its spaces, stacked."""
-        problem, efforts = self.problem, jax.vmap(self.full.dynamics.effort)(free.vectors)
+        problem, vectors = self.problem, free.vectors
         damped, supply, G = problem.system.R is not None, None, None
-        dissipation = self._dissipation(efforts, efforts) if damped else None
+        dissipation = self._dissipation(vectors, vectors) if damped else None
         spaces = jax.tree.map(lambda x: x[None], free._replace(vectors=None))
         if forced is not None:
-            columns, others, their_efforts, among_them = forced
+            ports, others, their_vectors, among_them = forced
             spaces = jax.tree.map(jnp.append, spaces, others._replace(vectors=None))
             spaces = spaces._replace(matrix=spaces.matrix.reshape(-1, *free.matrix.shape))
-            supply = jnp.concatenate([dot(efforts, columns.T), dot(their_efforts, columns.T)])
-            G = jnp.zeros((*spaces.matrix.shape[:2], len(columns)), efforts.dtype)
+            supply = jnp.concatenate([dot(vectors, ports.T), dot(their_vectors, ports.T)])
+            G = jnp.zeros((*spaces.matrix.shape[:2], len(ports)), vectors.dtype)
             G = G.at[1:, 0].set(jnp.diag(others.norm)).reshape(supply.shape)
             if dissipation is not None:
-                across = self._dissipation(their_efforts, efforts)
+                across = self._dissipation(their_vectors, vectors)
                 dissipation = jnp.block([[dissipation, across.T], [across, among_them]])
         entries = spaces.matrix
         if not self._careful:
             diagonals = [jnp.diagonal(entries, k, 1, 2) for k in (-1, 0, 1)]
             padded = map(jnp.pad, diagonals, [[(0, 0), p] for p in ((1, 0), (0, 0), (0, 1))])
             entries = jnp.stack(list(padded)).reshape(3, -1)
-        ones = jnp.ones(spaces.matrix[..., 0].size, efforts.dtype)
+        ones = jnp.ones(spaces.matrix[..., 0].size, vectors.dtype)
         system = PoissonSystem(_Blocks(entries), ones, 0 * ones if damped else None, G)
         projection = _Projection(
             system, problem.inputs, ones, supply=supply, dissipation=dissipation
@@ -149,9 +155,9 @@ class Projected:
         units = jnp.eye(len(problem.inputs(problem.ts[0])), dtype=y0.dtype)
         columns = jax.vmap(lambda u: apply_at(problem.system.G, "G", y0, u))(units)
         spaces = lax.map(self._space, columns)
-        efforts = jax.vmap(self.full.dynamics.effort)(spaces.vectors.reshape(-1, len(y0)))
-        among = None if problem.system.R is None else self._dissipation(efforts, efforts)
-        return columns, spaces, efforts, among
+        vectors = spaces.vectors.reshape(-1, len(y0))
+        among = None if problem.system.R is None else self._dissipation(vectors, vectors)
+        return jax.vmap(self.full.dynamics.effort)(columns), spaces, vectors, among
 
     def _window(self, y: Vector, at: Position, path: Path, forced: Any) -> tuple:
         free = self._space(y)
@@ -164,7 +170,7 @@ class Projected:
             state = y + dot((c - c0)[:count], free.vectors)
             if forced is None:
                 return state
-            return state + dot(c[count:], forced[1].vectors.reshape(-1, len(y)))
+            return state + dot(c[count:], forced[2])
 
         def one_pass(carry: tuple) -> tuple:
             _, moved, old, room, path = carry

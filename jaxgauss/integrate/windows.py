@@ -27,7 +27,7 @@ from .problem import Path, Problem, Report, Stats
 
 # Up to this size the basis spans everything, so one window lasts for ever.
 WHOLE_SPACE = 128
-CAPACITY = 64
+CAPACITY = 96
 # The exact flow counts its way through a gap in this many ticks.
 _TICKS = 2**30
 
@@ -148,14 +148,16 @@ class Windows:
         """How many more steps of this gap, up to `most`, the window covers."""
         turn = self.turn(window, gap)
 
-        def furthest(known: Array, candidates: Array) -> Array:
-            candidates = jnp.minimum(candidates, most)
-            covered = window.covers(angles + candidates[:, None] * turn)
-            return jnp.max(jnp.where(jnp.arange(32) < _leading(covered), candidates, known))
-
         ladder = jnp.arange(32, dtype=jnp.int32)
-        octave = furthest(jnp.int32(0), 1 << jnp.minimum(ladder, 30))
-        return furthest(octave, octave + ladder * jnp.maximum(octave // 32, 1))
+
+        def search(round: Array, known: Array) -> Array:
+            """Powers of two first, then even steps within the last octave."""
+            fine = known + ladder * jnp.maximum(known // 32, 1)
+            candidates = jnp.minimum(jnp.where(round > 0, fine, 1 << jnp.minimum(ladder, 30)), most)
+            count = _leading(window.covers(angles + candidates[:, None] * turn))
+            return jnp.where(count > 0, candidates[count - 1], known)
+
+        return lax.fori_loop(0, 2, search, jnp.int32(0))
 
     def settle(
         self, at: Cursor, window: Window, to: Cursor, angles: Array, cut_short: Array
@@ -173,7 +175,7 @@ class Windows:
             abs(self.time(to) - self.time(at)) * MAX_STEPS < self.problem.duration * self.limit
         )
         status = status_code(
-            (~jnp.all(jnp.isfinite(y)) | ~jnp.isfinite(basis.beta), Status.NOT_FINITE),
+            (~jnp.isfinite(basis.beta * basis.norm), Status.NOT_FINITE),
             (dynamics.has_negative_energy(basis.remainder), Status.INDEFINITE),
             (crawls & (self.limit >= 16), Status.TOO_MANY_STEPS),
             (

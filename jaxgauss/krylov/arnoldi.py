@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import epsilon, nonzero
-from ..operators.base import Matvec, Vector, dot
+from ..operators.base import Matvec, Vector, dot, inner
 from ..tracing.control import anywhere, select
 
 _BLOCK = 8
@@ -50,7 +50,7 @@ class Basis(NamedTuple):
     def combine(self, coefficients: Float[Array, "*rows capacity"]) -> Float[Array, "*rows n"]:
         """Σ c_j v_j."""
         coefficients = self._used(coefficients)
-        if coefficients.size > len(self.vectors):
+        if coefficients.size > len(self.vectors) or len(self.vectors) <= 128:
             return dot(coefficients, self.vectors)
 
         def add(first: Array, rows: Array, total: Array) -> Array:
@@ -88,7 +88,7 @@ def workspace(limit: int, y: Vector, spare: int = 0) -> Float[Array, "capacity n
 
 
 def q_norm(v: Vector, effort: Vector) -> Float[Array, ""]:
-    return jnp.sqrt(jnp.maximum(dot(v, effort), 0))
+    return jnp.sqrt(jnp.maximum(inner(v, effort), 0))
 
 
 def never(state: Any, basis: Basis) -> tuple[Any, Bool[Array, ""]]:
@@ -133,43 +133,48 @@ def arnoldi(
         start = 0, wanted, w, qw, beta, jnp.zeros(len(vectors), y.dtype)
         return lax.while_loop(lambda c: (c[0] < 3) & anywhere(c[1]), again, start)[2:]
 
+    def finished(basis: Basis) -> Basis:
+        return basis._replace(
+            hessenberg=jnp.where(index[:, None] < basis.size, basis.hessenberg, 0)
+        )
+
     def extend(carry: tuple) -> tuple:
         j, running, old, last_qw, previous, previous_qv, largest, state = carry
         gain = jnp.where(running, 1 / nonzero(old.beta), 0)
         v, qv = old.remainder * gain, last_qw * gain
         below = jnp.where(running & (j > 0), old.beta, 0)
         w = coupling(qv)
-        above = -below if skew else dot(previous_qv, w)
+        above = -below if skew else inner(previous_qv, w)
         w = w - above * previous
         column = jnp.where(index == j - 1, above, 0)
         if not skew:
-            diagonal = dot(qv, w)
+            diagonal = inner(qv, w)
             w, column = w - diagonal * v, jnp.where(index == j, diagonal, column)
         w = jnp.where(running, w, old.remainder)
         qw = effort(w)
         beta = q_norm(w, qw)
-        basis = old._replace(
-            vectors=lax.dynamic_update_index_in_dim(old.vectors, v, j, 0), size=old.size + running
-        )
+        rows = lax.dynamic_update_index_in_dim(old.vectors, v, j, 0)
+        basis = old._replace(vectors=rows, size=old.size + running)
         if careful is not False:
             w, qw, beta, extra = reorthogonalise(basis, w, qw, beta, running & careful)
             column = column if skew else column + extra
-        largest = jnp.maximum(largest, below if skew else below + jnp.max(jnp.abs(column)))
+        largest = jnp.maximum(largest, below if skew else below + jnp.abs(column[j]))
         invariant = (beta <= 4 * eps * largest) | ((j + 1 == len(y)) & careful)
-        hessenberg = old.hessenberg.at[j, jnp.maximum(j - 1, 0)].set(below).at[:, j].set(column)
         beta = jnp.where(running, jnp.where(invariant, 0, beta), old.beta)
+        column = jnp.where(index == j + 1, beta * running, column)
+        hessenberg = lax.dynamic_update_index_in_dim(old.hessenberg, column, j, 1)
         basis = basis._replace(hessenberg=hessenberg, remainder=w, beta=beta)
-        new_state, stop = monitor(state, basis)
+        new_state, stop = monitor(state, finished(basis))
         state = select(running, new_state, state)
         running = running & ~stop & (beta > 0)
         return j + 1, running, basis, qw, v, None if skew else qv, largest, state
 
-    zero, nothing = jnp.zeros((), y.dtype), jnp.zeros_like(y)
+    zero, nothing, none = jnp.zeros((), y.dtype), jnp.zeros_like(y), jnp.int32(0)
     hessenberg = jnp.zeros((len(vectors), len(vectors)), y.dtype)
-    empty = Basis(vectors, hessenberg, w, length, length * scale, jnp.int32(0))
-    start = 0, jnp.asarray(active), empty, qw, nothing, None if skew else nothing, zero, state
+    empty = Basis(vectors, hessenberg, w, length, length * scale, none)
+    start = none, jnp.asarray(active), empty, qw, nothing, None if skew else nothing, zero, state
     end = lax.while_loop(lambda c: (c[0] < min(limit, len(y))) & anywhere(c[1]), extend, start)
-    return end[2], end[-1]
+    return finished(end[2]), end[-1]
 
 
 def truncate(basis: Basis, size: Int[Array, ""]) -> Basis:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import epsilon
@@ -24,7 +25,9 @@ class Modes(NamedTuple):
     @classmethod
     def of(cls, basis: Basis, duration: Float[Array, ""]) -> "Modes":
         coupling = basis.hessenberg[1::2, ::2]
-        left, frequencies, right = jnp.linalg.svd(jnp.where(jnp.isfinite(coupling), coupling, 0))
+        coupling = jnp.where(jnp.isfinite(coupling), coupling, 0)
+        # Divide and conquer starts BLAS threads, and on a busy CPU takes a hundred times longer.
+        left, frequencies, right = lax.linalg.svd(coupling, algorithm=lax.linalg.SvdAlgorithm.QR)
         # A floor far below round-off lets angle / frequency tend to the elapsed time.
         floor = epsilon(coupling) ** 2 / jnp.where(duration == 0, 1, jnp.abs(duration))
         start = right[:, :1]

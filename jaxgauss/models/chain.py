@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
 
 from ..operators.base import Operator, Vector
 from ..operators.sparse import from_entries
@@ -24,19 +24,15 @@ class Springs(Operator):
         return len(self.constants), len(self.constants)
 
     def mv(self, v: Vector) -> Vector:
-        tension = self.constants * (v - _shifted(v, -1))
-        return tension - _shifted(tension, 1)
+        tension = self.constants * (v - jnp.append(v[1:], jnp.zeros_like(v[:1])))
+        return jnp.concatenate([tension[:1], tension[1:] - tension[:-1]])
 
     def pattern(self) -> Any:
         above = scipy.sparse.eye(len(self.constants), k=1, format="csr")
         return above + above.T + scipy.sparse.identity(len(self.constants))
 
     def diagonal(self, dtype: Any) -> Vector:
-        return self.constants + _shifted(self.constants, 1)
-
-
-def _shifted(v: Vector, by: int) -> Vector:
-    return lax.pad(v, np.zeros((), v.dtype), [(by, -by, 0)])
+        return self.constants + jnp.pad(self.constants[:-1], (1, 0))
 
 
 def mass_spring_chain(

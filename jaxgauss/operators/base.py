@@ -28,6 +28,19 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=EXACT)
 
 
+def inner(a: Vector, b: Vector) -> Float[Array, ""]:
+    """`dot` for the innermost loops.
+
+    XLA hands a dot of a few thousand entries to its thread pool, which on a busy CPU costs
+    ten times the arithmetic. Folded to a shorter vector first, it stays on this thread.
+    """
+    if not 2**11 < len(a) <= 2**16:
+        return dot(a, b)
+    width = -(-len(a) // 24)
+    pieces = [a[i : i + width] * b[i : i + width] for i in range(0, len(a), width)]
+    return jnp.sum(sum(pieces[:-1], jnp.pad(pieces[-1], (0, width - len(pieces[-1])))))
+
+
 class Operator(eqx.Module):
     """A linear map that is not stored as a plain array."""
 

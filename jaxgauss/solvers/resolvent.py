@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import epsilon, nonzero
+from ..arrays import epsilon
 from ..dynamics import Dynamics, Stacked
 from ..gauss.tableau import Tableau
 from ..operators import banded
@@ -18,6 +19,7 @@ from ..operators.blocks import BlockDiagonal
 from ..operators.inverse import Inverse
 from ..system import PoissonSystem
 from ..tracing.control import anywhere
+from .base import mix
 
 MAX_DENSE = 2048
 MAX_BANDWIDTH = 128
@@ -69,9 +71,9 @@ class Resolvent:
         ordering = None if size <= _ALWAYS_DENSE else _ordering(dynamics.system, size)
         return cls(dynamics, tableau, ordering)
 
-    def _eigensystem(self) -> list[Array]:
+    def _eigensystem(self) -> list[np.ndarray]:
         dtype = jnp.result_type(self.dynamics.weights.dtype, 1j)
-        return [jnp.asarray(x, dtype) for x in self.tableau.eigensystem()]
+        return [x.astype(dtype) for x in self.tableau.eigensystem()]
 
     def _factorise(self, h: Array) -> Any:
         dynamics, weights = self.dynamics, self.dynamics.weights
@@ -119,11 +121,10 @@ class Resolvent:
         _, into, back = self._eigensystem()
         weights, ordering = self.dynamics.weights, self.ordering
         if ordering is None:
-            solved = jax.vmap(dot)(factorisation.factors, dot(into, rhs * weights + 0j))
-            return dot(back, solved).real / nonzero(weights)
+            solved = jax.vmap(dot)(factorisation.factors, mix(into, rhs * weights))
+            return mix(back, solved).real / weights
         blocked = jax.vmap(ordering.gather)(rhs)
-        parts = jnp.sum(into[:, :, None, None] * blocked, axis=1)
-        solved = jax.vmap(banded.substitute)(factorisation.factors, parts)
-        blocked = jnp.sum((back[:, :, None, None] * solved).real, axis=1)
+        solved = jax.vmap(banded.substitute)(factorisation.factors, mix(into, blocked))
+        blocked = mix(back, solved).real
         mass = _pencil(self.dynamics.system, jnp.ones_like(weights))[0]
         return jax.vmap(lambda x: apply(mass, ordering.scatter(x)))(blocked)

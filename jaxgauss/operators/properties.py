@@ -1,0 +1,67 @@
+"""Testing an operator for symmetry and definiteness, from its products alone."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..arrays import epsilon, nonzero, probe
+from ..tracing.control import replace_where
+from .base import AnyOperator, Matvec, Vector, apply, diagonal_of, dot, materialise
+from .sparse import Diagonals
+
+# Up to this size definiteness is settled by a factorisation; past it, searched for.
+_FACTORISED = 256
+_SEARCH_STEPS = 40
+
+
+def _slack(like: Array) -> float:
+    """Far above the asymmetry that assembling a matrix leaves, far below a modelling error."""
+    return 4 * epsilon(like) ** (2 / 3)
+
+
+def symmetry(matvec: Matvec, scaling: Vector, sign: int) -> tuple[Array, Array]:
+    """Whether products are finite, and whether uᵀAv = sign · vᵀAu for two generic vectors."""
+    probes = jnp.stack([probe(len(scaling), seed, scaling.dtype) for seed in (0, 1)]) * scaling
+    terms = probes[::-1] * jax.vmap(matvec)(probes)
+    terms = terms / nonzero(jnp.max(jnp.abs(terms)))
+    defect = jnp.abs(jnp.sum(terms[0] - sign * terms[1]))
+    return jnp.isfinite(defect), ~(defect > _slack(terms) * jnp.linalg.norm(terms))
+
+
+def _no_negative_curvature(matvec: Matvec, start: Vector) -> Array:
+    """Conjugate gradients meet a direction of negative curvature early, if one stands out."""
+
+    def iterate(_: Array, carry: tuple) -> tuple:
+        holds, residual, direction = carry
+        image = matvec(direction) + _slack(start) * direction
+        curvature, norm = dot(direction, image), dot(residual, residual)
+        new = residual - norm / curvature * image
+        direction, length = new + dot(new, new) / norm * direction, jnp.linalg.norm(new)
+        return holds & ~(curvature < 0), new / length, direction / length
+
+    return lax.fori_loop(0, _SEARCH_STEPS, iterate, (jnp.bool_(True), start, start))[0]
+
+
+def is_semidefinite(operator: AnyOperator, size: int, dtype: Any) -> Bool[Array, ""]:
+    diagonal = diagonal_of(operator, size, dtype)
+    largest = jnp.max(jnp.abs(diagonal))
+    # Rows that are zero but for round-off must not be scaled up to look meaningful.
+    noise = epsilon(diagonal) * largest
+    scaling = lax.rsqrt(nonzero(jnp.where(diagonal > 0, diagonal, largest)))
+
+    def scaled(v: Vector) -> Vector:
+        return scaling * apply(operator, scaling * v)
+
+    if size <= _FACTORISED:
+        shifted = materialise(scaled, size, dtype) + _slack(diagonal) * jnp.eye(size, dtype=dtype)
+        return jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted)))
+    dominant = jnp.bool_(False)
+    if isinstance(operator, Diagonals):
+        dominant = jnp.all(sum(map(jnp.abs, operator.values)) <= (2 + _slack(diagonal)) * diagonal)
+    searched = replace_where(
+        ~dominant, lambda: _no_negative_curvature(scaled, probe(size, 2, dtype)), jnp.bool_(True)
+    )
+    return searched & ~jnp.any(diagonal < -16 * noise)
