@@ -5,6 +5,8 @@ from .api.batch import solve_batch
 from .api.single_step import Iterates, StepInfo, iterates, step
 from .api.solution import Solution
 from .api.solve import solve
+from .fitting.fit import fit
+from .fitting.result import Fit
 from .operators.base import MatrixFree
 from .signals import sampled
 from .solvers.bfgs import BFGS
@@ -23,6 +25,7 @@ __all__ = [
     "BFGS",
     "Broyden",
     "Direct",
+    "Fit",
     "FixedPoint",
     "Iterates",
     "MatrixFree",
@@ -35,6 +38,7 @@ __all__ = [
     "SolveError",
     "Status",
     "StepInfo",
+    "fit",
     "gauss",
     "iterates",
     "models",

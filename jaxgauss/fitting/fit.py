@@ -1,0 +1,195 @@
+"""`fit`: from measurements to parameters."""
+
+import contextlib
+import dataclasses
+import functools
+import numbers
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import optax
+from jaxtyping import Array, PyTree
+
+from ..api.arguments import Options, read_options
+from ..integrate.progress import bar_class
+from ..system import PoissonSystem
+from .data import Data, read_data
+from .diagnosis import conclusion
+from .first_order import FirstOrder
+from .goal import Minimiser
+from .levenberg import LevenbergMarquardt
+from .objective import Objective, Point
+from .parameters import read_params, read_positive
+from .programs import Model
+from .result import Fit, on_device
+from .search import Result, search
+from .uncertainty import uncertainty
+
+_SOLVE_OPTIONS = "dt", "order", "rtol", "solver", "inputs"
+_RESTARTS = 40
+# Records are sampled several times a period, and every sample ends a step: more would be wasted.
+_ADAPTIVE_ORDER = 8
+
+
+def _read_solve_options(data: Data, given: dict[str, Any]) -> Options:
+    # Failed trial points never raise and a failed guess always does, whatever `throw` is.
+    if unknown := sorted(given.keys() - {*_SOLVE_OPTIONS, "throw"}):
+        raise TypeError(
+            f"`fit` has no argument `{unknown[0]}`. It passes on only {', '.join(_SOLVE_OPTIONS)}."
+        )
+    dt, order, rtol, solver, inputs = map(given.get, _SOLVE_OPTIONS)
+    if dt is None and order is None:
+        order = _ADAPTIVE_ORDER
+    for function in inputs if isinstance(inputs, list | tuple) else [inputs]:
+        options = read_options(data.ts[0], dt, order, rtol, solver, function, False, False)
+    if isinstance(inputs, list | tuple) and None in inputs:
+        raise TypeError("Every experiment needs `inputs` if one has them. Use `lambda t: 0.0`.")
+    return dataclasses.replace(options, ts=None, inputs=inputs)
+
+
+def _read_free(estimate_y0: Any, data: Data) -> np.ndarray:
+    flags = np.asarray(estimate_y0)
+    if flags.dtype != bool or flags.shape not in ((), data.y0.shape[1:], data.y0.shape):
+        raise ValueError(
+            f"`estimate_y0` must be a bool, or one for each of the {data.y0.shape[1]} entries of "
+            f"the state; got {estimate_y0!r}."
+        )
+    return np.broadcast_to(flags, data.y0.shape)
+
+
+def _read_count(value: Any, name: str, default: int, least: int) -> int:
+    if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= least):
+        raise ValueError(f"`{name}` must be an integer of at least {least}; got {value!r}.")
+    return default if value is None else int(value)
+
+
+def _minimiser(optimizer: Any, objective: Objective) -> Minimiser:
+    if optimizer is not None:
+        return FirstOrder(optimizer)
+    return (
+        LevenbergMarquardt() if objective.has_jacobian else FirstOrder(optax.lbfgs(memory_size=20))
+    )
+
+
+@contextlib.contextmanager
+def _progress_bar(objective: Objective) -> Iterator[None]:
+    with bar_class()(desc="fit", unit=" solves") as bar:
+
+        def show(point: Point) -> None:
+            share = point.horizon / objective.data.length
+            bar.set_postfix_str(
+                f"rms {point.rms:.3g} over {share:.0%} of the record", refresh=False
+            )
+            bar.update()
+
+        objective.on_evaluation = show
+        yield
+        objective.on_evaluation = None
+
+
+def _report(objective: Objective, result: Result, shared_ts: bool) -> Fit:
+    data, point, layout = objective.data, result.point, objective.model.layout
+    states = np.argwhere(objective.free.reshape(*data.batch, -1)).tolist()
+    names = layout.names() + [f"y0{index}" for index in states]
+    values = objective.coordinates.values(point.x)
+    errors = functools.partial(uncertainty, objective, point, names)
+    return Fit(
+        on_device(layout.tree(values)),
+        on_device(point.outcome.y0.reshape(*data.batch, -1)),
+        on_device(data.ts[0] if shared_ts else data.ts),
+        on_device(data.observed.reshape(data.shape)),
+        on_device(point.outcome.predicted.reshape(data.shape)),
+        point.rms,
+        on_device(np.array(result.history)),
+        *conclusion(objective, point, result.starts, result.hits),
+        layout,
+        names,
+        values,
+        errors() if objective.has_jacobian else errors,
+    )
+
+
+def fit(
+    model: Callable[[Any], PoissonSystem],
+    params: PyTree,
+    ts: Any,
+    observed: Any,
+    *,
+    y0: Any,
+    estimate_y0: Any = False,
+    observe: Callable[[Any, Array], Any] | None = None,
+    positive: PyTree = False,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: bool = False,
+    sigma: Any = None,
+    restarts: int | None = None,
+    max_iterations: int | None = None,
+    **solve_options: Any,
+) -> Fit:
+    """Find the parameters whose trajectory is closest to measurements, by least squares.
+
+    It fits ever longer stretches of the record, and restarts while the residuals show a
+    pattern. A second call with the same functions and shapes compiles nothing.
+
+    Args:
+        model: A function params -> system, written in JAX.
+        params: The first guess: any pytree of numbers and arrays.
+        ts: The times of the measurements. `ts[0]` is the time of `y0`.
+        observed: One measurement for each time, with NaN for what is missing. Several
+            experiments have a leading axis here and on `y0`, and may have one on `ts`.
+        y0: The initial state, or a function params -> state.
+        estimate_y0: Whether `y0` is only a guess: a bool, or one for each entry.
+        observe: A function (params, y) -> one measurement. The default is the whole state.
+        positive: Which parameters must stay above zero: a bool, or a tree of bools.
+        optimizer: An Optax optimiser. The default is Levenberg–Marquardt for up to 64
+            unknowns, and L-BFGS for more.
+        progress: Whether to show a tqdm counter.
+        sigma: The relative noise of the channels or samples, which divides their residuals.
+        restarts: The most further starts to try: 40 for Levenberg–Marquardt, otherwise 0.
+        max_iterations: The limit for each stretch: 200 for Levenberg–Marquardt, otherwise 3000.
+        **solve_options: `dt`, `order`, `rtol`, `solver` and `inputs`, as in `solve`. `inputs`
+            may be a list with one function for each experiment.
+
+    Raises:
+        ValueError: If an argument is invalid.
+        SolveError: If the solve fails at the first guess.
+
+    Warns:
+        RuntimeWarning: If the fit did not converge.
+    """
+    if not callable(model):
+        raise TypeError(
+            f"`model` must be a function params -> PoissonSystem; got {type(model).__name__}."
+        )
+    if observe is not None and not callable(observe):
+        raise TypeError("`observe` must be a function, such as `lambda params, y: y[0]`.")
+    layout, guess = read_params(params)
+    state = y0(on_device(layout.tree(guess))) if callable(y0) else y0
+    data = read_data(ts, observed, state, sigma, solve_options.get("inputs"))
+    free = _read_free(estimate_y0, data)
+    if not len(guess) and not free.any():
+        raise ValueError("There is nothing to fit: `params` has no numbers, and `y0` is fixed.")
+    if callable(y0) and free.any() and not free.all():
+        raise ValueError("If `y0` is a function, put its unknown entries in `params`.")
+    description = Model(
+        model,
+        observe,
+        y0 if callable(y0) and not free.any() else None,
+        _read_solve_options(data, solve_options),
+        layout,
+        data.shape[len(data.batch) + 1 :],
+        bool(free.any()),
+    )
+    objective = Objective(description, data, guess, read_positive(positive, layout, guess), free)
+    minimise = _minimiser(optimizer, objective)
+    usual = _RESTARTS if isinstance(minimise, LevenbergMarquardt) else 0
+    restarts = _read_count(restarts, "restarts", usual, 0)
+    iterations = _read_count(max_iterations, "max_iterations", minimise.iterations, 1)
+    with _progress_bar(objective) if progress else contextlib.nullcontext():
+        found = search(objective, minimise, objective.begin(), restarts, iterations)
+    result = _report(objective, found, np.ndim(ts) == 1)
+    if not result.converged:
+        warnings.warn(f"The fit did not converge. {result.message}", RuntimeWarning, stacklevel=2)
+    return result

@@ -1,0 +1,40 @@
+"""What a local optimiser is asked to do."""
+
+import dataclasses
+from typing import Protocol
+
+import numpy as np
+
+from .objective import Objective, Point
+from .parameters import Values
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """Minimise the cost plus `pull` · ‖x - `anchor`‖², in at most `iterations`.
+
+    A `rough` minimum need only be good enough to start the next, longer horizon from.
+    """
+
+    anchor: Values
+    pull: float
+    iterations: int
+    rough: bool
+
+    def value(self, point: Point) -> float:
+        return point.cost + self.pull * float(np.sum((point.x - self.anchor) ** 2))
+
+    def half_gradient(self, point: Point) -> Values:
+        return point.gradient + self.pull * (point.x - self.anchor)
+
+
+class Minimiser(Protocol):
+    """`rough_iterations` and `iterations` are its budgets for rough and for final minima."""
+
+    rough_iterations: int
+    iterations: int
+
+    def __call__(
+        self, objective: Objective, point: Point, goal: Goal, history: list[float]
+    ) -> Point:
+        """The best point found. The RMS misfit of each iteration is added to `history`."""

@@ -1,0 +1,91 @@
+"""Levenberg–Marquardt with bounded steps."""
+
+import numpy as np
+import scipy.optimize
+
+from .goal import Goal
+from .objective import Objective, Point
+from .parameters import Values
+
+# No step changes a value by much more than a factor of two.
+_LONGEST_STEP = 0.7
+_MAX_REJECTIONS = 12
+
+
+class Linearisation:
+    """The goal near a point, as ‖matrix · step + offset‖² plus a constant."""
+
+    def __init__(self, objective: Objective, point: Point, goal: Goal):
+        self.objective, self.x = objective, point.x
+        jacobian, root = objective.jacobian(point), np.sqrt(goal.pull)
+        # Keeps round-off from driving steps in directions that the data do not see.
+        floor = objective.resolution * (np.linalg.norm(jacobian, axis=0) + 1e-4)
+        rows = [
+            [jacobian, point.residuals[point.used][:, None]],
+            [root * np.eye(objective.size), root * (point.x - goal.anchor)[:, None]],
+            [np.diag(floor), np.zeros((objective.size, 1))],
+        ]
+        triangle = np.linalg.qr(np.block(rows), mode="r")[: objective.size]
+        self.matrix, self.offset = triangle[:, :-1], triangle[:, -1]
+
+    def step(self, damping: float) -> Values:
+        coordinates, size = self.objective.coordinates, len(self.x)
+        relative = np.abs(coordinates.values(self.x) / coordinates.slopes(self.x))
+        longest = _LONGEST_STEP * np.maximum(relative, 1)
+        lowest = np.maximum(-longest, self.objective.lowest_step(self.x))
+        # The bounded solver's tolerance is absolute, so it works on a problem of size 1.
+        scale = np.linalg.norm(self.offset) or 1
+        solution = scipy.optimize.lsq_linear(
+            np.vstack([self.matrix, np.sqrt(damping) * np.eye(size)]),
+            np.append(-self.offset / scale, np.zeros(size)),
+            (lowest / scale, longest / scale),
+            method="bvls",
+        )
+        return np.clip(solution.x * scale, lowest, longest)
+
+    def gain(self, step: Values) -> float:
+        change = self.matrix @ step
+        return float(-change @ (2 * self.offset + change))
+
+
+class LevenbergMarquardt:
+    rough_iterations, iterations = 8, 200
+
+    def __call__(
+        self, objective: Objective, point: Point, goal: Goal, history: list[float]
+    ) -> Point:
+        damping = 0.0
+        for _ in range(goal.iterations):
+            better, damping = _improve(objective, point, goal, damping)
+            if better is None:
+                break
+            point = better
+            history.append(point.rms)
+        return point
+
+
+def _improve(
+    objective: Objective, point: Point, goal: Goal, damping: float
+) -> tuple[Point | None, float]:
+    """A better point, unless there is too little to gain, and the damping to go on with."""
+    linear, value = Linearisation(objective, point, goal), goal.value(point)
+    worthwhile = 0.02 * value if goal.rough else 1e-7 * point.variance
+    for _ in range(_MAX_REJECTIONS):
+        step = linear.step(damping)
+        expected = linear.gain(step)
+        if expected <= worthwhile or np.max(np.abs(step)) < objective.resolution / 100:
+            break
+        trial = objective(point.x + step, point.horizon)
+        if trial is None and objective.learn_signs(point.x, point.x + step):
+            continue
+        quality = -1 if trial is None else (value - goal.value(trial)) / expected
+        if quality < 0.25:
+            # About the damping that halves this step.
+            damping = max(4 * damping, expected / (step @ step))
+        elif quality > 0.6:
+            damping /= 5
+        if quality > 0:
+            return trial, damping
+        # What is left to gain may be below the solver's error.
+        worthwhile = max(worthwhile, 1e-3 * point.variance)
+    return None, damping

@@ -1,0 +1,150 @@
+"""The two compiled programs. A fit runs one of them, and each also gives the predictions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..api.arguments import Options, check_output_size
+from ..api.compiled import compiled
+from ..api.outcome import Verdict
+from ..api.solve import solve_one
+from ..arrays import nonzero, probe, real_array
+from ..system import PoissonSystem
+from .inputs import inputs_of
+from .parameters import Layout
+
+
+class Model(eqx.Module):
+    """What stays the same throughout a fit. `start` is `y0`, if that is a function."""
+
+    build: Callable[[Any], PoissonSystem]
+    observe: Callable[[Any, Array], Any] | None
+    start: Callable[[Any], Any] | None
+    options: Options
+    layout: Layout = eqx.field(static=True)
+    measurement: tuple[int, ...] = eqx.field(static=True)
+    estimate_y0: bool = eqx.field(static=True)
+
+
+class Trial(NamedTuple):
+    """A solve is skipped if the system's fastest rate is above `rate_limit`."""
+
+    values: Float[Array, " parameters"]
+    y0: Float[Array, "experiments n"]
+    ts: Float[Array, "experiments times"]
+    rate_limit: Float[Array, ""]
+
+
+class Outcome(NamedTuple):
+    predicted: Float[Array, "experiments times channels"]
+    y0: Float[Array, "experiments n"]
+    rate: Float[Array, " experiments"]
+    verdict: Verdict
+
+
+def _fastest_rate(system: PoissonSystem, y: Array) -> Array:
+    """A rough spectral radius of the vector field's Jacobian, by power iteration."""
+
+    def iterate(v: Array, _: None) -> tuple[Array, Array]:
+        image = lax.stop_gradient(jax.jvp(system.vector_field, (y,), (v,))[1].astype(y.dtype))
+        growth = jnp.max(jnp.abs(image))
+        return image / nonzero(growth), growth
+
+    # An even count cancels the units of positions against those of momenta.
+    growths = lax.scan(iterate, probe(len(y), 3, y.dtype), length=12)[1][4:]
+    return jnp.nan_to_num(jnp.exp(jnp.mean(jnp.log(growths))))
+
+
+def _build(model: Model, params: Any, size: int) -> PoissonSystem:
+    system = model.build(params)
+    if not isinstance(system, PoissonSystem):
+        raise TypeError(f"`model` must return a `PoissonSystem`; got {type(system).__name__}.")
+    if system.size not in (None, size):
+        raise ValueError(f"`y0` has {size} entries, but the system's state has {system.size}.")
+    return system
+
+
+def _measure(model: Model, params: Any, y: Array) -> Array:
+    value = y if model.observe is None else real_array(model.observe(params, y), "observe(...)")
+    if [k for k in value.shape if k != 1] != [k for k in model.measurement if k != 1]:
+        source = "the state has" if model.observe is None else "`observe` returns"
+        raise ValueError(
+            f"Each row of `observed` has shape {model.measurement}, but {source} shape "
+            f"{value.shape}. `observe(params, y)` must give what was measured at one time."
+        )
+    return value.ravel()
+
+
+def _own_unknowns(model: Model, trial: Trial, index: Array) -> Float[Array, " own"]:
+    """What one experiment depends on: the parameters, then its y0 if that is estimated."""
+    return jnp.append(trial.values, trial.y0[index]) if model.estimate_y0 else trial.values
+
+
+def _run(model: Model, trial: Trial, index: Array, own: Float[Array, " own"]) -> Outcome:
+    params, ts = model.layout.tree(own), trial.ts[index]
+    y0 = own[len(trial.values) :] if model.estimate_y0 else trial.y0[index]
+    if model.start is not None:
+        starts = real_array(model.start(params), "y0").astype(y0.dtype)
+        y0 = jnp.broadcast_to(starts, trial.y0.shape)[index]
+    system = _build(model, params, len(y0))
+    rate = _fastest_rate(system, y0)
+    options = dataclasses.replace(
+        model.options,
+        ts=jnp.where(rate > trial.rate_limit, ts[0], ts),
+        inputs=inputs_of(model.options.inputs, index),
+    )
+    solution, verdict = solve_one(system, y0, options)
+    predicted = jax.vmap(lambda y: _measure(model, params, y))(solution.ys)
+    return Outcome(predicted, y0, rate, verdict)
+
+
+def _each_experiment(function: Callable[[Array], Any], trial: Trial) -> Any:
+    check_output_size((*trial.ts.shape, trial.y0.shape[1]), trial.y0.dtype)
+    return lax.map(function, jnp.arange(len(trial.y0)))
+
+
+@compiled
+def with_tangents(
+    model: Model, trial: Trial, directions: Float[Array, "k own"]
+) -> tuple[Outcome, Float[Array, "experiments k times channels"]]:
+    """The derivatives of each experiment's predictions along `directions`."""
+
+    def experiment(index: Array) -> tuple[Outcome, Array]:
+        def predict(own: Array) -> tuple[Array, Outcome]:
+            outcome = _run(model, trial, index, own)
+            return outcome.predicted, outcome
+
+        own = _own_unknowns(model, trial, index)
+        tangents, outcome = jax.vmap(
+            lambda direction: jax.jvp(predict, (own,), (direction,), has_aux=True)[1:]
+        )(directions)
+        return jax.tree.map(lambda x: x[0], outcome), tangents
+
+    return _each_experiment(experiment, trial)
+
+
+@compiled
+def with_gradient(
+    model: Model,
+    trial: Trial,
+    target: Float[Array, "experiments times channels"],
+    weights: Float[Array, "experiments times channels"],
+) -> tuple[Outcome, Float[Array, "experiments own"]]:
+    """Each experiment's gradient of ½ Σ (weights · (predicted - target))²."""
+
+    def experiment(index: Array) -> tuple[Outcome, Array]:
+        def cost(own: Array) -> tuple[Array, Outcome]:
+            outcome = _run(model, trial, index, own)
+            errors = jnp.where(weights[index] > 0, outcome.predicted - target[index], 0)
+            return jnp.sum((weights[index] * errors) ** 2) / 2, outcome
+
+        own = _own_unknowns(model, trial, index)
+        return jax.grad(cost, has_aux=True)(own)[::-1]
+
+    return _each_experiment(experiment, trial)
