@@ -4,6 +4,7 @@ States are laid out as `[n, *lanes]` and stages as `[s, n, *lanes]`. `lanes` is 
 trajectory; a batch of tiny systems on a CPU has one lane axis, last so that it vectorises.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -32,6 +33,15 @@ def energy_weights(system: PoissonSystem, size: int, dtype: Any) -> Vector:
     weights = weights / nonzero(jnp.max(weights))
     smallest = jnp.min(jnp.where(weights > 0, weights, 1))
     return lax.stop_gradient(jnp.maximum(weights, smallest))
+
+
+def largest_entry(vectors: Stacked, weights: State) -> PerLane:
+    """The weighted maximum norm in each lane."""
+    if vectors.ndim == 2:
+        return jnp.max(jnp.abs(vectors * weights))
+    # Written out, this vectorises over the lanes; XLA's own reduction does not.
+    by_entry = functools.reduce(lax.max, jnp.unstack(jnp.abs(vectors))) * weights
+    return functools.reduce(lax.max, jnp.unstack(by_entry))
 
 
 class Dynamics(eqx.Module):
@@ -77,8 +87,16 @@ class Dynamics(eqx.Module):
             return jnp.zeros_like(x)
         return apply_at(self.system.G, "G", x, self.inputs(t))
 
-    def slopes(self, stages: Stacked, times: Float[Array, "s *lanes"]) -> Stacked:
-        return self.evaluate(PoissonSystem.vector_field, stages, self.input_values(times))
+    def slopes(
+        self, stages: Stacked, times: Float[Array, "s *lanes"], scale: Array | None = None
+    ) -> Stacked:
+        """f at each stage, times `scale`. Scaling here fuses; scaling afterwards does not."""
+
+        def one(system: PoissonSystem, y: Vector, u: Array | None, scale: Array | None) -> Vector:
+            slope = system.vector_field(y, u)
+            return slope if scale is None else scale * slope
+
+        return self.evaluate(one, stages, self.input_values(times), scale)
 
     def powers(self, stages: Stacked, times: Array) -> Float[Array, "s 2 *lanes"]:
         """The power supplied and the power dissipated at each stage."""
@@ -94,14 +112,13 @@ class Dynamics(eqx.Module):
     def norms(self, vectors: Stacked) -> Float[Array, "s *lanes"]:
         """Q-norms, without overflow or underflow in the squares."""
         scales = nonzero(jnp.max(jnp.abs(vectors * self.weights), axis=1))
-        squares = self.evaluate(
-            lambda system, v, _: dot(v, apply(system.Q, v))[None], vectors / scales[:, None], None
-        )
+        scaled = vectors / scales[:, None]
+        squares = self.evaluate(lambda system, v: dot(v, apply(system.Q, v))[None], scaled)
         return scales * jnp.sqrt(jnp.abs(squares[:, 0]))
 
     def magnitude(self, vectors: Stacked) -> PerLane:
         """The largest weighted entry: a cheap norm that also sees the kernel of Q."""
-        return jnp.max(jnp.abs(vectors * self.weights), axis=(0, 1))
+        return largest_entry(vectors, self.weights)
 
     def energy_scale(self, v: Vector) -> Array:
         """Σ Q_ii v_i²: rounding errors in vᵀQv are in proportion to this, in one lane."""
@@ -118,16 +135,16 @@ class Dynamics(eqx.Module):
         return jnp.moveaxis(values.reshape(*times.shape, -1), -1, 1)
 
     def evaluate(
-        self, function: Callable[..., Array], states: Stacked, values: Array | None
+        self, function: Callable[..., Array], states: Stacked, *others: Array | None
     ) -> Float[Array, "s k *lanes"]:
-        """`function(system, y, u)` at every stage in every lane."""
+        """`function(system, y, *others)` at every stage in every lane."""
         arrays, static = eqx.partition(self.system, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
-        operands = [states] if values is None else [states, values]
+        operands, layout = jax.tree.flatten((states, *others))
 
         def flat(*arguments: Array) -> Array:
             system = eqx.combine(structure.unflatten(arguments[len(operands) :]), static)
-            return function(system, arguments[0], None if values is None else arguments[1])
+            return function(system, *layout.unflatten(arguments[: len(operands)]))
 
         if states.shape[1] <= TINY:
             ranks = [states.ndim - 1] * len(operands) + [int(self.mapped)] * len(leaves)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..arrays import epsilon
-from ..dynamics import Stacked
+from ..dynamics import Stacked, largest_entry
 from ..solvers.base import Step
 from ..solvers.newton import approximate_inverse
 from ..solvers.resolvent import Factorisation, Resolvent
@@ -49,7 +49,7 @@ def _solve(
     weights, eps = step.dynamics.weights, epsilon(rhs)
     # Cotangents are measured in the dual norm.
     weights = jnp.min(weights, axis=0) / weights if transposed else weights
-    floor = jnp.max(jnp.abs(rhs * weights), axis=(0, 1))
+    floor = largest_entry(rhs, weights)
 
     def sweep(x: Stacked) -> Stacked:
         return x + (rhs - operator(x))

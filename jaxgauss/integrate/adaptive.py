@@ -130,7 +130,7 @@ class AdaptiveSteps(Control):
         other, spare = self.solver.stages(
             rough, predict(previous, self.tableau, rough), workspace[1]
         )
-        guess = resample(other.increments, self._companion, self.tableau, 0, jnp.ones_like(taken))
+        guess = resample(other.increments, self._companion, self.tableau)
         stages, main = self.solver.stages(step, guess, workspace[0])
 
         change = stages.increments.sum(0)

@@ -2,10 +2,12 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..arrays import epsilon, nonzero
@@ -37,23 +39,37 @@ class Outcome(NamedTuple):
     status: Int[Array, "*lanes"]
 
 
-def resample(
-    increments: Stacked, old: Tableau, new: Tableau, start: float, ratio: PerLane
-) -> Stacked:
-    """Increments of a step of `ratio` times the length, read off the collocation polynomial."""
-    coefficients = jnp.unstack(mix(old.slope_polynomial().astype(old.c.dtype), increments))
-    nodes = (start - 0.5 + mix(new.c[:, None], ratio[None]))[:, None]
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = value * nodes + coefficient
-    return mix(new.b[:, None], ratio[None])[:, None] * value
+def resample(increments: Stacked, old: Tableau, new: Tableau) -> Stacked:
+    """The increments of the same step in another tableau, read off the collocation polynomial."""
+    powers = np.vander(new.c.astype(float) - 0.5, old.stages, increasing=True)
+    return mix((new.b[:, None] * powers @ old.slope_polynomial()).astype(new.c.dtype), increments)
+
+
+def interpolate(increments: Stacked, method: Tableau, fraction: PerLane) -> State:
+    """The change of the collocation polynomial over the first `fraction` of its step."""
+    powers = np.arange(1, method.stages + 1)[:, None]
+    terms = mix((method.slope_polynomial() / powers).astype(method.c.dtype), increments)
+
+    def antiderivative(x: PerLane | float) -> State:
+        return x * functools.reduce(lambda value, term: value * x + term, jnp.unstack(terms)[::-1])
+
+    return antiderivative(fraction - 0.5) - antiderivative(-0.5)
 
 
 def predict(previous: Previous, old: Tableau, step: Step) -> Stacked:
-    """A first guess from the last step, or zero where extrapolation has run wild."""
+    """A first guess from the last step's polynomial, or zero where that would run wild."""
     ratio, magnitude = step.h / nonzero(previous.h), step.dynamics.magnitude
-    guess = resample(previous.increments, old, step.tableau, 1, ratio)
-    return jnp.where(magnitude(guess) <= 3 * ratio * magnitude(previous.increments), guess, 0)
+    polynomial = mix(old.slope_polynomial().astype(old.c.dtype), previous.increments)
+    polynomial = lax.optimization_barrier(polynomial)
+    highest = magnitude(polynomial[-1:]) * (0.5 + ratio) ** (old.stages - 1)
+    scale = jnp.where(highest <= 3 * magnitude(polynomial[:1]), ratio, 0)
+    coefficients = jnp.unstack(polynomial)[::-1]
+
+    def increment(c: np.floating, b: np.floating) -> State:
+        node = 0.5 + c * scale
+        return b * scale * functools.reduce(lambda value, term: value * node + term, coefficients)
+
+    return jnp.stack(list(map(increment, step.tableau.c, step.tableau.b)))
 
 
 def round_off(steps: PerLane, like: Array) -> PerLane:

@@ -1,6 +1,7 @@
 """The equations of one step, and the interface of the solvers that take them on."""
 
 import abc
+import functools
 import numbers
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..dynamics import Dynamics, PerLane, Stacked, State
@@ -16,10 +18,15 @@ from ..system import PoissonSystem
 
 
 def mix(matrix: Any, stacked: Array) -> Array:
-    """`matrix @ stacked` over the stage axis, written out so that XLA fuses it."""
-    columns = np.asarray(matrix).T.reshape(*np.shape(matrix)[::-1], *[1] * (stacked.ndim - 1))
-    terms = [column * row for column, row in zip(columns, jnp.unstack(stacked), strict=True)]
-    return sum(terms[1:], terms[0])
+    """`matrix @ stacked` over the stage axis, written out row by row.
+
+    XLA keeps the result of a stack. It would recompute a broadcast sum inside each consumer,
+    and hand a `dot` to its thread pool.
+    """
+    matrix, rows = np.asarray(matrix), jnp.unstack(stacked)
+    if len(rows) == 1:
+        return matrix.reshape(-1, *[1] * (stacked.ndim - 1)) * stacked
+    return jnp.stack([functools.reduce(lax.add, map(jnp.multiply, line, rows)) for line in matrix])
 
 
 class Step(eqx.Module):
@@ -54,7 +61,7 @@ class Step(eqx.Module):
 
     def sweep(self, increments: Stacked) -> Stacked:
         """The right-hand side of the equations."""
-        return self.weights * self.dynamics.slopes(self.states(increments), self.times)
+        return self.dynamics.slopes(self.states(increments), self.times, self.weights)
 
     def each_lane(self, function: Any, *arguments: Any) -> Any:
         """`function(step, *arguments)` lane by lane."""

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import epsilon
-from ..dynamics import PerLane, Stacked
+from ..dynamics import PerLane, Stacked, largest_entry
 from ..tracing.control import anywhere
 
 
@@ -37,6 +37,19 @@ class Progress(NamedTuple):
         return Progress(jnp.minimum(self.best, size), stalls), converged, diverged
 
 
+class _Pace(NamedTuple):
+    """A check costs more than a sweep, so checks are skipped while the target is far off."""
+
+    distance: Float[Array, ""]
+    burst: Int[Array, ""]
+
+    def update(self, excess: Float[Array, ""], sweeps: Int[Array, ""]) -> "_Pace":
+        distance = jnp.log(excess)
+        left = distance * sweeps / (self.distance - distance)
+        burst = jnp.where(left >= 1, jnp.minimum(0.85 * left + 0.5, 6), 1)
+        return _Pace(distance, burst.astype(jnp.int32))
+
+
 def repeat(
     sweep: Callable[[Stacked], Stacked],
     start: Stacked,
@@ -54,22 +67,30 @@ def repeat(
     which is cheaper than masking them.
     """
 
-    def size(x: Stacked) -> PerLane:
-        return jnp.max(jnp.abs(x * weights), axis=(0, 1))
-
     def iterate(carry: tuple) -> tuple:
-        done, running, converged, count, progress, x = carry
-        new = sweep(x)
-        change = size(new - x)
-        scale = jnp.maximum(floor, size(new)) if may_outgrow else floor
+        done, running, converged, count, progress, pace, x = carry
+
+        def unchecked(inner: tuple) -> tuple:
+            return inner[0] + 1, inner[2], sweep(inner[2])
+
+        def more(inner: tuple) -> Array:
+            return anywhere(inner[0] < jnp.minimum(pace.burst, limit - done))
+
+        burst, x, new = lax.while_loop(more, unchecked, (jnp.int32(0), x, x))
+        change = largest_entry(new - x, weights)
+        scale = jnp.maximum(floor, largest_entry(new, weights)) if may_outgrow else floor
         progress, met, diverged = progress.update(change, scale, tolerance, noise)
         # A lane that met its tolerance can still blow up while it waits, if it is stiff.
         converged = met | (converged & (change <= 4 * progress.best + 16 * epsilon(x) * scale))
-        return done + 1, ~(converged | diverged), converged, count + running, progress, new
+        count, running = count + burst * running, ~(converged | diverged)
+        target = jnp.maximum(tolerance, epsilon(x)) * scale
+        pace = pace.update(jnp.max(jnp.where(running, change / target, 1)), burst)
+        return done + burst, running, converged, count, progress, pace, new
 
-    no = jnp.zeros(floor.shape, bool)
-    first = 0, ~no, no, no.astype(jnp.int32), Progress.start(floor), start
-    _, _, converged, count, _, x = lax.while_loop(
+    no, zero = jnp.zeros(floor.shape, bool), jnp.int32(0)
+    pace = _Pace(jnp.zeros((), floor.dtype), zero + 1)
+    first = zero, ~no, no, no.astype(jnp.int32), Progress.start(floor), pace, start
+    _, _, converged, count, _, _, x = lax.while_loop(
         lambda carry: (carry[0] < limit) & anywhere(carry[1]), iterate, first
     )
     return x, converged, count
