@@ -84,8 +84,8 @@ class PoissonTerm(diffrax.AbstractTerm):
 
 
 class _CollocationPolynomial(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Vector
     increments: Float[Array, "s n"]
 
