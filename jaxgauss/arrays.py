@@ -28,10 +28,10 @@ def real_array(value: Any, name: str) -> Float[Array, "..."]:
         )
     if value.dtype.kind not in "fiub" and not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(f"`{name}` must hold real numbers; got {value.dtype} data.")
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        value = value.astype(float)
-    elif value.dtype.itemsize < 4:
-        value = value.astype(np.float32)
+    single = jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize <= 4
+    dtype = jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+    if value.dtype != dtype:
+        value = value.astype(dtype)
     return value if isinstance(value, jax.Array) else jax.device_put(value)
 
 

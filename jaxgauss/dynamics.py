@@ -124,6 +124,12 @@ class Dynamics(eqx.Module):
         """Σ Q_ii v_i²: rounding errors in vᵀQv are in proportion to this, in one lane."""
         return dot(v, jnp.abs(diagonal_of(self.system.Q, len(v), v.dtype)) * v)
 
+    def in_kernel(self, v: Vector, effort: Vector) -> Array:
+        """Whether `effort` = Q v is no more than its own rounding error."""
+        diagonal = diagonal_of(self.system.Q, len(v), v.dtype)
+        size = jnp.max(jnp.abs(diagonal)) * self.magnitude(v[None])
+        return jnp.max(jnp.abs(effort / self.weights)) <= 16 * epsilon(v) * size
+
     def has_negative_energy(self, v: Vector) -> Array:
         """Whether `v` shows Q to be indefinite, which the checks of a large Q can miss."""
         return dot(v, self.effort(v)) < -(epsilon(v) ** 0.5) * self.energy_scale(v)

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 4
     INVALID_INPUT = 5
     INDEFINITE = 6
+    NEARLY_SINGULAR = 7
 
     @property
     def message(self) -> str:
@@ -32,7 +33,8 @@ _MESSAGES = {
     Status.NOT_CONVERGED: (
         "The implicit equations of a step did not converge. Use a smaller `dt`, or leave `dt` "
         "out to have steps chosen; raise the solver's `max_iterations`; or, for a stiff system, "
-        "use `Direct()` (linear, with dense or banded matrices) or `Newton()` (nonlinear)."
+        "use `Direct()` (linear, with dense or banded matrices) or `Newton()` (nonlinear). "
+        "`Direct()` also suits a singular Q better than `QLanczos()`."
     ),
     Status.NOT_FINITE: (
         "The solve met NaN or infinity. Check that J, R, G and `inputs` are finite along the "
@@ -51,6 +53,11 @@ _MESSAGES = {
     Status.INDEFINITE: (
         "`Q` must be positive semidefinite, but the solve met a state of negative energy. Check "
         "the signs of the stiffnesses and masses."
+    ),
+    Status.NEARLY_SINGULAR: (
+        "`Q` is singular or nearly so, as for a structure fixed nowhere, and this motion lies so "
+        "close to its kernel that a Krylov basis loses accuracy. Use `solver=Direct()` or "
+        "`solver=Picard()`, which need no Q-norm, or remove the drift from `y0`."
     ),
     Status.INVALID_INPUT: (
         "An argument is invalid. Call again with `throw=True` for an error that names it."

@@ -36,6 +36,8 @@ def apply_at(term: Any, name: str, y: Vector, v: Vector) -> Vector:
 
 
 def _is_column(operator: AnyOperator, expected: tuple[int, int]) -> bool:
+    if isinstance(operator, OnMomenta):
+        return _is_column(operator.forces, (expected[0] - operator.half, expected[1]))
     return not isinstance(operator, Operator) and (*operator.shape, 1) == expected
 
 

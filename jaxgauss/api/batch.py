@@ -1,6 +1,7 @@
 """`solve_batch`: many trajectories, in chunks, on all devices."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,7 +25,7 @@ from .arguments import Options, check_output_size, read_options, read_system
 from .compiled import compiled
 from .outcome import Verdict
 from .solution import Solution
-from .solve import conclude, prepare, solve_one
+from .solve import conclude, finish, prepare, solve_one
 
 _AXIS = "jaxgauss_batch"
 # A CPU is fastest on chunks that stay in cache; an accelerator wants all that fits.
@@ -183,5 +184,5 @@ def solve_batch(
     The other arguments are those of `solve`.
     """
     options = read_options(ts, dt, order, rtol, solver, inputs, throw, progress)
-    solution, verdict = _solve_batch(system, *_read_members(system, y0s, params), options)
-    return verdict.enforce(solution) if throw else solution
+    members = _read_members(system, y0s, params)
+    return finish(functools.partial(_solve_batch, system, *members), options)

@@ -44,6 +44,9 @@ class Verdict(eqx.Module):
     def is_traced(self) -> bool:
         return isinstance(self.code, jax.core.Tracer)
 
+    def is_known_to_be(self, status: Status) -> bool:
+        return not self.is_traced and int(np.asarray(self.code)) == status
+
     def first_failure(self) -> "Verdict":
         """The verdict on a whole batch."""
         member = jnp.argmax(self.code > 0)

@@ -1,6 +1,7 @@
 """`solve`: one trajectory."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..derivatives.rules import integrate_differentiably
 from ..integrate import progress as progress_bar
 from ..integrate.problem import Path, Problem, Report
 from ..operators.base import Vector
+from ..solvers.automatic import Automatic
 from ..solvers.base import Solver
 from ..status import Requirement, Status
 from ..system import PoissonSystem
@@ -76,6 +78,15 @@ def solve_one(
     return conclude(problem.system, requirements, options.ts, path, report)
 
 
+def finish(run: Callable[[Options], tuple[Solution, Verdict]], options: Options) -> Solution:
+    """Run a compiled solve, and raise if it failed and the options ask for that."""
+    solution, verdict = run(options)
+    # Steps are a cure that would double every compile, so only plain calls turn to them.
+    if options.solver is None and verdict.is_known_to_be(Status.NEARLY_SINGULAR):
+        solution, verdict = run(dataclasses.replace(options, solver=Automatic()))
+    return verdict.enforce(solution) if options.throw else solution
+
+
 @compiled
 def _solve(system: PoissonSystem, y0: Vector, options: Options) -> tuple[Solution, Verdict]:
     check_output_size((len(options.ts), len(y0)), y0.dtype)
@@ -124,5 +135,4 @@ def solve(
             are raised as runtime errors with the same messages.
     """
     options = read_options(ts, dt, order, rtol, solver, inputs, throw, progress)
-    solution, verdict = _solve(read_system(system), read_state(y0, "y0"), options)
-    return verdict.enforce(solution) if throw else solution
+    return finish(functools.partial(_solve, read_system(system), read_state(y0, "y0")), options)

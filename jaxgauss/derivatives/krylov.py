@@ -155,5 +155,9 @@ def _pull_back_part(
     none = (steps == 0) & (left > 0)
     effort = Effort(total.effort.fills_basis | (steps < left), total.effort.reorthogonalises | none)
     stuck = total.stuck | (none & total.effort.fills_basis & total.effort.reorthogonalises)
+    turned = steps * windows.turn(back, gap)
+    _, sound = windows.end(back, source, turned, steps * h, transposed=True)
+    stuck |= ~sound & total.effort.reorthogonalises
+    steps, effort = steps * sound, effort._replace(reorthogonalises=effort.reorthogonalises | ~sound)
     new = select(steps > 0, new, total)._replace(effort=effort, stuck=stuck)
     return left - steps, back.basis.vectors, new

@@ -222,7 +222,10 @@ def differentiable(rules: Rules, argument: Any) -> tuple[Any, Any]:
     # Compiled code is cached, so the derivative rule does not trace the solve again.
     @jax.jit
     def traced(*arrays: Array) -> tuple[Any, Any]:
-        return rules.primal(eqx.combine(structure.unflatten(arrays), static))
+        result, extras = rules.primal(eqx.combine(structure.unflatten(arrays), static))
+        # Under `vmap` every tangent is mapped, so every result must be. XLA removes this again.
+        mapped = jnp.any(jnp.concatenate([x.ravel()[:1] != 0 for x in arrays]))
+        return jax.tree.map(lambda x: jnp.where(mapped, x, x), result), extras
 
     def rule(arrays: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         result, extras = primal(*arrays)

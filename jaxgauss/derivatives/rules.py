@@ -16,7 +16,8 @@ from .primitive import Rules, differentiable
 _FAILED = (
     "A derivative of the solve is not finite. Either it overflows, as it can for chaotic motion "
     "over a long time; or the model is not differentiable along the trajectory; or the steps "
-    "of the derivative did not converge, which a smaller `dt` cures."
+    "of the derivative did not converge, which a smaller `dt` cures; or Q is nearly singular, "
+    "which `solver=Direct()` cures."
 )
 
 

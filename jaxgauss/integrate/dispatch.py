@@ -75,4 +75,6 @@ def integrate(problem: Problem) -> tuple[Path, Report]:
         result = Projected.of(problem).run()
     else:
         return by_steps()
-    return replace_where(result[1].status == Status.NOT_CONVERGED.value, by_steps, result)
+    status = result[1].status
+    singular = (status == Status.NEARLY_SINGULAR.value) & (problem.solver is None)
+    return replace_where((status == Status.NOT_CONVERGED.value) | singular, by_steps, result)

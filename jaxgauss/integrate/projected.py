@@ -102,6 +102,7 @@ class Projected:
             limit=limit,
             skew=problem.system.R is None,
             careful=self._careful,
+            in_kernel=dynamics.in_kernel,
         )
         # The power balance holds only as well as the projection, so `rtol` does not loosen it.
         bound = last_coefficient_limit(dataclasses.replace(problem, rtol=None), basis.beta)
@@ -201,7 +202,7 @@ class Projected:
             full, (supplied, lost) = self.full.dynamics, end.work - at.work
             defect = (dot(y1, full.effort(y1)) - dot(y, full.effort(y))) / 2 - supplied + lost
             scale = full.energy_scale(y) + full.energy_scale(y1) + jnp.sum(jnp.abs(end.work))
-            failed |= ~(jnp.abs(defect) <= 256 * epsilon(y) * scale)
+            failed |= ~(jnp.abs(defect) <= 64 * epsilon(y) * scale)
         status = jnp.where(failed & at.alive, Status.NOT_CONVERGED.value, status)
         stats = at.report.stats.plus(stats.steps - at.report.stats.steps, free.size, free.size)
         return y1, end._replace(alive=end.alive & ~failed, report=Report(status, stats)), path

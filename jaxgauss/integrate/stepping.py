@@ -68,10 +68,12 @@ def step_work(step: Step, increments: Stacked) -> Float[Array, "2 *lanes"]:
     return jnp.sum(step.weights * step.dynamics.powers(step.states(increments), step.times), axis=0)
 
 
-def _compensated(total: Array, lost: Array, change: Array) -> tuple[Array, Array]:
-    change = change + lost
+def _compensated(total: Array, lost: Array, change: Array, moves: Array) -> tuple[Array, Array]:
+    """A step of length zero leaves the total exactly as it is, so it pays nothing back."""
+    repaid = jnp.where(moves, lost, 0)
+    change = change + repaid
     new = total + change
-    return new, lax.stop_gradient((total - new) + change)
+    return new, lax.stop_gradient((total - new) + change + (lost - repaid))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,12 +134,13 @@ class Stepper:
         if self.attach is not None:
             step = dataclasses.replace(step, h=jnp.where(accepted, step.h, 0))
             increments = self.attach(step, solved, control.main_workspace(workspace))
-        y, lost = select(accepted, _compensated(at.y, at.lost, increments.sum(0)), (at.y, at.lost))
+        moves = accepted & (step.h != 0)
+        summed = _compensated(at.y, at.lost, increments.sum(0), moves)
+        y, lost = select(accepted, summed, (at.y, at.lost))
         work = at.work, at.work_lost
         if self.dynamics.exchanges_energy:
-            work = select(accepted, _compensated(*work, step_work(step, increments)), work)
+            work = select(accepted, _compensated(*work, step_work(step, increments), moves), work)
 
-        moves = accepted & (step.h != 0)
         stats = at.report.stats.plus(moves, active * stages.iterations, active * stages.matvecs)
         status = jnp.where(stats.steps > MAX_STEPS, Status.TOO_MANY_STEPS.value, outcome.status)
         status = jnp.where(active & (status != Status.OK.value), status, at.report.status)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import epsilon, nonzero
+from ..arrays import epsilon, nonzero, probe
 from ..dynamics import Dynamics
 from ..gauss.pade import step_angle
 from ..krylov.arnoldi import Basis, arnoldi, energy_kept, workspace
@@ -32,12 +32,15 @@ CAPACITY = 96
 _TICKS = 2**30
 
 
+def _tolerance(problem: Problem) -> Array:
+    eps = epsilon(problem.y0)
+    given = problem.solver.rtol if isinstance(problem.solver, QLanczos) else None
+    return jnp.maximum(next((x for x in (given, problem.rtol) if x is not None), eps), eps)
+
+
 def last_coefficient_limit(problem: Problem, beta: Array) -> Array:
     """The error grows at the rate β |c_k|, so this |c_k| keeps it within the tolerance."""
-    eps = epsilon(beta)
-    given = problem.solver.rtol if isinstance(problem.solver, QLanczos) else None
-    tolerance = next((x for x in (given, problem.rtol) if x is not None), eps)
-    return jnp.maximum(tolerance, eps) / (beta * nonzero(problem.duration)) + 16 * eps
+    return _tolerance(problem) / (beta * nonzero(problem.duration)) + 16 * epsilon(beta)
 
 
 def basis_limit(problem: Problem, usual: int = CAPACITY) -> int:
@@ -140,6 +143,7 @@ class Windows:
             careful=effort.reorthogonalises,
             monitor=monitor,
             state=jnp.zeros_like(horizon),
+            in_kernel=self.dynamics.in_kernel,
         )
         modes = Modes.of(basis, self.problem.duration)
         return Window(basis, modes, last_coefficient_limit(self.problem, basis.beta))
@@ -159,14 +163,35 @@ class Windows:
 
         return lax.fori_loop(0, 2, search, jnp.int32(0))
 
+    def end(
+        self, window: Window, y: Vector, angles: Array, elapsed: Array, transposed: bool = False
+    ) -> tuple[Vector, Bool[Array, ""]]:
+        """The state after turning by `angles`, and whether it satisfies y₁ - y = A ∫ y.
+
+        Where Q is singular, a basis vector can be far larger than its Q-norm. It then
+        magnifies rounding errors in directions that neither the energy nor the error
+        estimate can see.
+        """
+        (basis, modes, _), dynamics = window, self.dynamics
+        change, integral = modes.increment(basis, angles), modes.integral(angles)
+        # After a breakdown the remainder is taken not to move, which is checked as well.
+        neglected = jnp.where(basis.beta == 0, integral[basis.size - 1] * elapsed / 2, 0)
+        swept = basis.norm * (basis.combine(integral) + neglected * basis.remainder)
+        generic = probe(len(y), 3, y.dtype) / dynamics.weights
+        flow, rate = (dynamics.coupling(y, dynamics.effort(v), transposed) for v in (swept, generic))
+        vectors = jnp.stack([change - flow, rate, jnp.abs(y) + jnp.abs(change)])
+        defect, rate, size = jnp.max(jnp.abs(vectors * dynamics.weights), axis=1)
+        allowed = 10 * _tolerance(self.problem) + 128 * epsilon(y) * (1 + rate * jnp.abs(elapsed))
+        return y + change, defect <= allowed * size
+
     def settle(
         self, at: Cursor, window: Window, to: Cursor, angles: Array, cut_short: Array
     ) -> Cursor:
         """Move to the end of a window, or stay and try harder if its basis fell short."""
         basis, dynamics = window.basis, self.dynamics
-        y = at.y + window.modes.increment(basis, angles)
+        y, sound = self.end(window, at.y, angles, self.time(to) - self.time(at))
         moved = (to.gap > at.gap) | (to.done > at.done)
-        kept = at.effort.reorthogonalises | energy_kept(dynamics.effort, at.y, y)
+        kept = at.effort.reorthogonalises | (sound & energy_kept(dynamics.effort, at.y, y))
         effort = Effort(
             at.effort.fills_basis | cut_short, at.effort.reorthogonalises | ~kept | ~moved
         )
@@ -177,6 +202,7 @@ class Windows:
         status = status_code(
             (~jnp.isfinite(basis.beta * basis.norm), Status.NOT_FINITE),
             (dynamics.has_negative_energy(basis.remainder), Status.INDEFINITE),
+            (kept & ~sound, Status.NEARLY_SINGULAR),
             (crawls & (self.limit >= 16), Status.TOO_MANY_STEPS),
             (
                 crawls | (~moved & at.effort.fills_basis & at.effort.reorthogonalises),

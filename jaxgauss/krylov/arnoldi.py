@@ -108,12 +108,14 @@ def arnoldi(
     monitor: Callable[[Any, Basis], tuple[Any, Array]] = never,
     state: Any = None,
     active: Bool[Array, ""] | bool = True,
+    in_kernel: Callable[[Vector, Vector], Array] | None = None,
 ) -> tuple[Basis, Any]:
     """Build up to `limit` vectors from `y` in the workspace `vectors`.
 
     Each vector is orthogonalised against the last two, which suffices for a `skew` M in
     exact arithmetic, and if `careful` against all. `monitor(state, basis)` is called after
-    each vector and returns its new state and whether to stop.
+    each vector and returns its new state and whether to stop. A careful basis also ends at
+    a remainder w that is `in_kernel(w, Q w)`, whose Q-norm would be rounding noise.
     """
     eps, index = epsilon(y), jnp.arange(len(vectors))
     scale = nonzero(jnp.max(jnp.abs(y)))
@@ -127,6 +129,8 @@ def arnoldi(
             w, parts = basis.orthogonalise(w, jnp.where(wanted, qw, 0))
             qw = effort(w)
             shorter = q_norm(w, qw)
+            if in_kernel is not None:
+                shorter = jnp.where(wanted & in_kernel(w, qw), 0, shorter)
             # A pass that removes much leaves rounding errors that need another.
             return passes + 1, wanted & (shorter < 0.7 * beta), w, qw, shorter, column + parts
 

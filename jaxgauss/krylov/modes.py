@@ -46,6 +46,11 @@ class Modes(NamedTuple):
         value = dot(jnp.where(is_even, 1 - versine, sine), weights)
         return value, dot(jnp.where(is_even, sine, versine) / self.frequencies, weights)
 
+    def integral(self, angles: Float[Array, " half"]) -> Float[Array, " capacity"]:
+        """The integral of the coefficients over time."""
+        even = dot(jnp.sin(angles) / self.frequencies, self.even)
+        return jnp.stack([even, dot(_versine(angles) / self.frequencies, self.odd)], -1).ravel()
+
     def increment(
         self, basis: Basis, angles: Float[Array, "*rows half"]
     ) -> Float[Array, "*rows n"]:

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from ..arrays import epsilon
+from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics, Stacked
 from ..gauss.pade import pade_coefficients
 from ..gauss.tableau import Tableau
@@ -130,7 +130,7 @@ class QLanczos(IterativeSolver):
         step, (coupling, effort) = frozen.step, _products(frozen)
         skew, limit = step.dynamics.system.R is None, self._limit(step.dynamics)
         fractions = rational.whole_fractions(step.tableau.order, step.h)
-        exponential = self.variant == "exponential"
+        exponential, dynamics = self.variant == "exponential", step.dynamics
 
         def monitor(state: tuple, basis: Basis) -> tuple[tuple, Array]:
             if exponential:
@@ -139,22 +139,29 @@ class QLanczos(IterativeSolver):
                 error = jnp.exp(values)
             else:
                 values, error = rational.pade_error(state[0], basis, step.h, fractions)
+            # Near the kernel of Q, a vector's size and its error far exceed their Q-norms.
+            size = jnp.sqrt(dynamics.energy_scale(basis.remainder)) / nonzero(basis.beta)
+            first = jnp.sqrt(dynamics.energy_scale(step.y / basis.norm))
+            excess = jnp.maximum(state[1], jnp.where(basis.beta > 0, size / nonzero(first), 1))
+            error = error * jnp.maximum(1, excess / 16)
             met = self._good_enough(frozen, lambda: self._increments(step, basis).sum(0), error)
-            return (values, met), met
+            return (values, excess, met), met
 
         def attempt(carry: tuple) -> tuple:
             number, wanted, old, vectors = carry
-            careful = (number > 0) | (not skew or len(step.y) <= limit)
+            careful = (number > 0) | (not skew)
             start = 0 * step.h if exponential else rational.start_residuals(fractions, len(vectors))
             options = {"limit": limit, "skew": skew, "careful": careful, "active": wanted}
-            basis, (_, met) = arnoldi(
-                coupling, effort, step.y, vectors, monitor=monitor, state=(start, False), **options
-            )
+            options |= {"monitor": monitor, "in_kernel": dynamics.in_kernel}
+            state = start, jnp.ones_like(step.h), False
+            basis, (_, excess, met) = arnoldi(coupling, effort, step.y, vectors, state=state, **options)
+            magnified = (careful | exponential) & (excess > epsilon(step.y) ** -0.375)
+            met &= ~magnified & _sound_remainder(step, basis)
             increments = self._increments(step, basis)
-            met &= ~step.dynamics.has_negative_energy(basis.remainder)
             new = Stages(increments, met, basis.size, old.matvecs + basis.size)
-            # Reorthogonalising is dear, so it waits until the short recurrence loses energy.
-            again = wanted & ~careful & ~energy_kept(effort, step.y, step.y + increments[0])
+            # Reorthogonalising is dear, so it waits until the short recurrence falls short.
+            kept = energy_kept(effort, step.y, step.y + increments[0])
+            again = wanted & ~careful & ~(kept & met)
             return number + 1, again, select(wanted, new, old), basis.vectors
 
         nothing = Stages(step.zero(), jnp.bool_(False), jnp.int32(0), jnp.int32(0))
@@ -187,6 +194,14 @@ class QLanczos(IterativeSolver):
 def _products(frozen: Frozen) -> tuple[Any, Any]:
     dynamics = frozen.step.dynamics
     return jax.tree_util.Partial(dynamics.coupling, frozen.guesses[0]), dynamics.effort
+
+
+def _sound_remainder(step: Step, basis: Basis) -> Array:
+    """False if a breakdown came from an indefinite Q, or from rounding errors in a Q-norm."""
+    dynamics, w = step.dynamics, basis.remainder
+    left_out = dynamics.magnitude(w[None]) * jnp.abs(step.h) * basis.norm
+    negligible = left_out <= epsilon(w) ** (2 / 3) * dynamics.magnitude(step.y[None])
+    return (basis.beta > 0) | negligible | dynamics.in_kernel(w, dynamics.effort(w))
 
 
 def _residual(frozen: Frozen, change: Vector) -> Array:
