@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import real_array
-from .operators.base import AnyOperator, Operator, Vector, apply, dot, shape_of
+from .operators.base import AnyOperator, Operator, Vector, apply, as_pytree, dot, shape_of
 from .operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from .operators.convert import as_operator, is_state_function
 from .operators.inverse import Inverse
@@ -85,7 +85,7 @@ class PoissonSystem(eqx.Module):
         requirements: tuple[Requirement, ...] = (),
     ):
         def convert(term: Any, name: str) -> Any:
-            return term if is_state_function(term) else as_operator(term, name)
+            return as_pytree(term) if is_state_function(term) else as_operator(term, name)
 
         self.J, self.Q = convert(J, "J"), as_operator(Q, "Q")
         self.R = None if R is None else convert(R, "R")

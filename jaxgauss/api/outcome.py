@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from ..integrate.dispatch import gave_up
 from ..status import Requirement, SolveError, Status
 
 
@@ -28,13 +29,14 @@ class Verdict(eqx.Module):
 
     code: Int[Array, "*batch"]
     messages: tuple[str, ...] = eqx.field(static=True)
+    gave_up: Bool[Array, "*batch"]
     member: Int[Array, ""] | None = None
 
     @classmethod
     def of(cls, requirements: Sequence[Requirement], status: Int[Array, ""]) -> "Verdict":
         unmet = _first_unmet(requirements)
         code = jnp.where(unmet == len(requirements), status, len(Status) + unmet)
-        return cls(code, tuple(x.message for x in requirements))
+        return cls(code, tuple(x.message for x in requirements), gave_up(code))
 
     @property
     def status(self) -> Int[Array, "*batch"]:
@@ -44,13 +46,10 @@ class Verdict(eqx.Module):
     def is_traced(self) -> bool:
         return isinstance(self.code, jax.core.Tracer)
 
-    def is_known_to_be(self, status: Status) -> bool:
-        return not self.is_traced and int(np.asarray(self.code)) == status
-
     def first_failure(self) -> "Verdict":
         """The verdict on a whole batch."""
         member = jnp.argmax(self.code > 0)
-        return Verdict(self.code[member], self.messages, member)
+        return Verdict(self.code[member], self.messages, jnp.any(self.gave_up), member)
 
     def enforce(self, result: Any) -> Any:
         """`result`, unless the verdict is a failure."""

@@ -6,14 +6,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike
 
 from ..derivatives.rules import integrate_differentiably
 from ..integrate import progress as progress_bar
 from ..integrate.problem import Path, Problem, Report
 from ..operators.base import Vector
-from ..solvers.automatic import Automatic
 from ..solvers.base import Solver
+from ..solvers.qlanczos import QLanczos
 from ..status import Requirement, Status
 from ..system import PoissonSystem
 from . import checks
@@ -31,6 +33,8 @@ from .arguments import (
 from .compiled import compiled
 from .outcome import Verdict, all_hold
 from .solution import Solution
+
+_NOT_TRACING = get_opaque_trace_state()
 
 
 def prepare(
@@ -80,10 +84,14 @@ def solve_one(
 
 def finish(run: Callable[[Options], tuple[Solution, Verdict]], options: Options) -> Solution:
     """Run a compiled solve, and raise if it failed and the options ask for that."""
-    solution, verdict = run(options)
-    # Steps are a cure that would double every compile, so only plain calls turn to them.
-    if options.solver is None and verdict.is_known_to_be(Status.NEARLY_SINGULAR):
-        solution, verdict = run(dataclasses.replace(options, solver=Automatic()))
+    if get_opaque_trace_state() != _NOT_TRACING:
+        solution, verdict = run(options)
+    else:
+        solution, verdict = run(dataclasses.replace(options, fallback="none"))
+        solver = options.solver
+        has_fallback = solver is None or (isinstance(solver, QLanczos) and solver.reuse)
+        if has_fallback and np.asarray(verdict.gave_up):
+            solution, verdict = run(dataclasses.replace(options, fallback="all"))
     return verdict.enforce(solution) if options.throw else solution
 
 

@@ -13,7 +13,7 @@ from ..arrays import epsilon, nonzero, probe
 from ..dynamics import Dynamics, PerLane, Stacked, State
 from ..gauss.pade import longest_angle
 from ..gauss.tableau import Tableau, lobatto_rule, tableau
-from ..solvers.automatic import MAX_SWEEPS, Automatic
+from ..solvers.automatic import MAX_SWEEPS, Automatic, Trial
 from ..solvers.base import Step, mix
 from ..solvers.picard import Picard
 from ..status import MAX_STEPS, Status
@@ -150,7 +150,7 @@ class AdaptiveSteps(Control):
             slow = ~step.fallback & (other.iterations + stages.iterations > MAX_SWEEPS * 2 // 3)
             held_back = ~solved | (slow & (factor > 1.5))
             factor = jnp.where(slow, jnp.minimum(factor, 1), factor)
-            if isinstance(self.solver, Automatic):
+            if isinstance(self.solver, Automatic | Trial):
                 stiffness = jnp.where(held_back | step.fallback, stiffness + 1, stiffness - 1)
                 stiffness = jnp.clip(stiffness, 0, _STIFF_EVIDENCE)
         h = taken * factor
@@ -163,7 +163,9 @@ class AdaptiveSteps(Control):
         crawling = jnp.where(h * MAX_STEPS < self._duration, memory.crawling + 1, 0)
         collapsed = (span.length <= 0) | (~accepted & (share < eps**1.5)) | (crawling > _PATIENCE)
         finite = is_finite(stages.increments) & is_finite(other.increments) & jnp.isfinite(error)
+        too_stiff = (stiffness >= _STIFF_EVIDENCE) & isinstance(self.solver, Trial)
         status = status_code(
+            (too_stiff, Status.NOT_CONVERGED),
             (collapsed & ~finite, Status.NOT_FINITE),
             (crawling > _PATIENCE, Status.TOO_MANY_STEPS),
             (collapsed, Status.STEP_COLLAPSED),

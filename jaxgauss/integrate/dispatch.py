@@ -4,9 +4,11 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..arrays import epsilon
 from ..gauss.pade import MAX_ORDER
+from ..solvers.automatic import Trial
 from ..solvers.qlanczos import QLanczos
 from ..status import Status
 from ..tracing.control import replace_where
@@ -14,6 +16,9 @@ from .problem import Path, Problem, Report
 from .projected import MAX_INPUTS, Projected
 from .stepping import Stepper, for_chosen_order
 from .windows import WHOLE_SPACE, Windows
+
+# Up to about this size, a step costs less than handing its operations to the runtime.
+_ONE_KERNEL = 16
 
 
 def _reuses_basis(problem: Problem) -> bool:
@@ -59,22 +64,35 @@ def exact_flow_by_steps(problem: Problem) -> Problem:
     )
 
 
+def gave_up(status: Array) -> Array:
+    """Whether a fast route ended in a way that the step loop may not."""
+    return (status == Status.NOT_CONVERGED.value) | (status == Status.NEARLY_SINGULAR.value)
+
+
+def _by_steps(problem: Problem) -> tuple[Path, Report]:
+    return for_chosen_order(problem, lambda chosen: Stepper.of(chosen).run())
+
+
+def _tries_sweeps_alone(problem: Problem) -> bool:
+    worthwhile = problem.fallback == "none" or len(problem.y0) <= _ONE_KERNEL
+    return worthwhile and problem.solver is None and not problem.single_step
+
+
 def integrate(problem: Problem) -> tuple[Path, Report]:
     if not _is_lossless(problem):
         problem = exact_flow_by_steps(problem)
-
-    def by_steps() -> tuple[Path, Report]:
-        return for_chosen_order(problem, lambda chosen: Stepper.of(chosen).run())
-
     if uses_windows(problem):
         windows = Windows.of(problem)
         result = windows.run()
-        if not may_get_stuck(windows):
+        # A nearly singular Q is too rare to double every compile for.
+        if problem.fallback == "usual" and not may_get_stuck(windows):
             return result
     elif _uses_projection(problem):
         result = Projected.of(problem).run()
+    elif _tries_sweeps_alone(problem):
+        result = _by_steps(dataclasses.replace(problem, solver=Trial(), throw=True))
     else:
-        return by_steps()
-    status = result[1].status
-    singular = (status == Status.NEARLY_SINGULAR.value) & (problem.solver is None)
-    return replace_where((status == Status.NOT_CONVERGED.value) | singular, by_steps, result)
+        return _by_steps(problem)
+    if problem.fallback == "none":
+        return result
+    return replace_where(gave_up(result[1].status), lambda: _by_steps(problem), result)

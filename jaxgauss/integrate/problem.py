@@ -1,7 +1,7 @@
 """Everything that defines one solve, and what an integration returns."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ..dynamics import Dynamics, State
 from ..solvers.base import Solver
 from ..system import PoissonSystem
+
+
+# Whether the program includes the slower route that takes over where a fast one gives up.
+# Plain calls first run with "none", which compiles fastest, and then if need be with "all".
+Fallback: TypeAlias = Literal["none", "usual", "all"]
 
 
 class Problem(eqx.Module):
@@ -32,6 +37,7 @@ class Problem(eqx.Module):
     orders: tuple[int, ...] = eqx.field(static=True, default=(4,))
     throw: bool = eqx.field(static=True, default=False)
     mapped: bool = eqx.field(static=True, default=False)
+    fallback: Fallback = eqx.field(static=True, default="usual")
     single_step: bool = eqx.field(static=True, default=False)
 
     @property

@@ -18,9 +18,8 @@ from ..dynamics import Dynamics, Stacked
 from ..krylov.arnoldi import arnoldi, workspace
 from ..operators.base import Operator, Vector, apply, dot
 from ..operators.blocks import BlockDiagonal
-from ..solvers.automatic import Automatic
+from ..solvers.automatic import Automatic, Trial
 from ..solvers.base import mix
-from ..solvers.picard import Picard
 from ..status import Status
 from ..system import PoissonSystem, apply_at
 from ..tracing.control import anywhere, select
@@ -84,7 +83,7 @@ class Projected:
     @classmethod
     def of(cls, problem: Problem) -> "Projected":
         # By default, steps too stiff for sweeps go to the full system's factorisation.
-        solver = Picard() if problem.solver is None else Automatic()
+        solver = Trial() if problem.solver is None else Automatic()
         return cls(problem, Stepper.of(dataclasses.replace(problem, solver=solver, throw=True)))
 
     @property

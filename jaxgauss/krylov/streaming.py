@@ -48,9 +48,9 @@ def streamed_increment(
         integral = dot(weights, residuals / pivots).real
         residuals = residuals * next_beta / pivots
         error = dot(gains, jnp.abs(residuals))
-        harmless = jnp.abs(next_beta * integral) <= eps**0.5 / 4
-        result = change + norm * jnp.where(harmless, integral, 0) * w
         exact = error <= eps
+        # What is left then lies in the kernel of Q, along which a free structure drifts.
+        result = change + norm * jnp.where(exact, integral, 0) * w
         kept = exact | energy_kept(effort, y, y + result, slack=4)
         done = exact | (kept & good_enough(result, error))
         lanczos = v, w / nonzero(next_beta), qw / nonzero(next_beta), next_beta

@@ -41,6 +41,12 @@ def inner(a: Vector, b: Vector) -> Float[Array, ""]:
     return jnp.sum(sum(pieces[:-1], jnp.pad(pieces[-1], (0, width - len(pieces[-1])))))
 
 
+def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A plain function as a pytree with no leaves, so that a system can pass through `jit`."""
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf and type(function).__hash__ else function
+
+
 class Operator(eqx.Module):
     """A linear map that is not stored as a plain array."""
 
@@ -78,9 +84,10 @@ class MatrixFree(Operator):
 
     function: Callable[[Any], Any]
 
-    def __check_init__(self) -> None:
-        if not callable(self.function):
+    def __init__(self, function: Callable[[Any], Any]):
+        if not callable(function):
             raise TypeError("`MatrixFree` takes a function v -> A v. Pass a matrix as it is.")
+        self.function = as_pytree(function)
 
     def mv(self, v: Vector) -> Vector:
         return jnp.asarray(self.function(v))

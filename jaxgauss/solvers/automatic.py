@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 from jax import lax
 
 from ..dynamics import Dynamics, Stacked
@@ -38,6 +39,15 @@ def _without_factors(step: Step) -> Stages:
     return (Newton() if small else Broyden()).stages(step, zero, None)[0]
 
 
+class Trial(Picard):
+    """`Picard` alone, for a first run that ends as soon as it meets stiffness.
+
+    With no other method in it, a small system's whole loop compiles to a single kernel.
+    """
+
+    max_iterations: int | None = eqx.field(default=MAX_SWEEPS, kw_only=True, static=True)
+
+
 class Automatic(Solver):
     """`Picard`, and where that fails a solver that stiffness does not stop."""
 
@@ -45,7 +55,7 @@ class Automatic(Solver):
         return Direct().workspace(dynamics, tableau) if _factorises(dynamics) else None
 
     def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
-        swept, _ = Picard(max_iterations=MAX_SWEEPS).stages(step, guess, None)
+        swept, _ = Trial().stages(step, guess, None)
         needed = ~swept.converged & step.fallback
 
         def rescue() -> tuple[Stages, Any]:

@@ -23,9 +23,16 @@ def mix(matrix: Any, stacked: Array) -> Array:
     XLA keeps the result of a stack. It would recompute a broadcast sum inside each consumer,
     and hand a `dot` to its thread pool.
     """
-    matrix, rows = np.asarray(matrix), jnp.unstack(stacked)
-    if len(rows) == 1:
+    matrix = np.asarray(matrix)
+    if len(stacked) == 1:
         return matrix.reshape(-1, *[1] * (stacked.ndim - 1)) * stacked
+    return _combinations(tuple(map(tuple, matrix.tolist())), stacked)
+
+
+# Compiled only so that its s² operations are traced once.
+@functools.partial(jax.jit, static_argnums=0)
+def _combinations(matrix: tuple[tuple[Any, ...], ...], stacked: Array) -> Array:
+    rows = jnp.unstack(stacked)
     return jnp.stack([functools.reduce(lax.add, map(jnp.multiply, line, rows)) for line in matrix])
 
 

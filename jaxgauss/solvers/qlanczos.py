@@ -112,6 +112,9 @@ class QLanczos(IterativeSolver):
 
     def _increments(self, step: Step, basis: Basis) -> Stacked:
         lossless = step.dynamics.system.R is None
+        # Unless the remainder lies mostly in the kernel of Q, these are the paper's iterates.
+        drifts = basis.beta**2 <= 1e-4 * step.dynamics.energy_scale(basis.remainder)
+        basis = basis._replace(remainder=jnp.where(drifts, basis.remainder, 0))
         if self.variant != "exponential" and not lossless:
             return _projected_stages(step, basis)
         if not lossless:
