@@ -25,7 +25,7 @@ from .derivatives.implicit import attach
 from .dynamics import Dynamics
 from .gauss.tableau import tableau
 from .integrate.adaptive import companion_order
-from .integrate.control import Previous, Span, is_finite, predict, resample, round_off
+from .integrate.control import Previous, Span, interpolate, is_finite, predict, resample, round_off
 from .integrate.stepping import make_step
 from .operators.base import Vector
 from .solvers.automatic import Automatic
@@ -94,7 +94,7 @@ class _CollocationPolynomial(diffrax.AbstractLocalInterpolation):
             return self.evaluate(t1) - self.evaluate(t0)
         method = tableau(2 * len(self.increments), self.y0.dtype)
         fraction = jnp.asarray((t0 - self.t0) / nonzero(self.t1 - self.t0), self.y0.dtype)
-        return self.y0 + resample(self.increments, method, method, 0, fraction).sum(0)
+        return self.y0 + interpolate(self.increments, method, fraction)
 
 
 class _Memory(NamedTuple):
@@ -218,6 +218,6 @@ class Gauss(diffrax.AbstractAdaptiveSolver):
     def _error(self, step: Step, increments: Float[Array, "s n"]) -> Vector:
         """The difference from the method one order away. XLA drops it at constant steps."""
         companion = tableau(companion_order(self._order), step.y.dtype)
-        guess = resample(increments, step.tableau, companion, 0, jnp.ones_like(step.h))
+        guess = resample(increments, step.tableau, companion)
         other, solved, _ = self._solve(dataclasses.replace(step, tableau=companion), guess)
         return jnp.where(solved, increments.sum(0) - other.sum(0), jnp.inf)
