@@ -149,8 +149,8 @@ class Dynamics(eqx.Module):
         operands, layout = jax.tree.flatten((states, *others))
 
         def flat(*arguments: Array) -> Array:
-            system = eqx.combine(structure.unflatten(arguments[len(operands) :]), static)
-            return function(system, *layout.unflatten(arguments[: len(operands)]))
+            system = eqx.combine(jax.tree.unflatten(structure, arguments[len(operands) :]), static)
+            return function(system, *jax.tree.unflatten(layout, arguments[: len(operands)]))
 
         if states.shape[1] <= TINY:
             ranks = [states.ndim - 1] * len(operands) + [int(self.mapped)] * len(leaves)

@@ -66,7 +66,7 @@ class PoissonSystem(eqx.Module):
         Q: The symmetric, positive (semi)definite energy matrix: a constant operator.
         R: The symmetric, positive semidefinite damping, or a function of the state.
         G: The n × m input matrix, or a function of the state.
-        requirements: Conditions on a model's parameters, checked by every solve.
+        requirements: For the built-in models, which pass on the checks of their parameters.
     """
 
     J: Any
@@ -154,6 +154,7 @@ class SecondOrderSystem(PoissonSystem):
         if half is None:
             raise ValueError("At least one of `M`, `K`, `C` and `B` must have a known shape.")
         self.M = mass = parts["M"]
+        inverse: AnyOperator
         if isinstance(mass, Operator):
             inverse, positive = Inverse(mass, half), mass.diagonal(jnp.float32)
         elif mass.ndim == 1:

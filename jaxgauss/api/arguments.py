@@ -74,7 +74,7 @@ def read_options(
         )
     if inputs is not None and not callable(inputs):
         raise TypeError(
-            "`inputs` must be a function t -> u. For measured samples, use `sampled(times, values)`."
+            "`inputs` must be a function t -> u. For measurements, use `sampled(times, values)`."
         )
     if progress:
         bar_class()
@@ -96,7 +96,7 @@ def read_state(y: Any, name: str) -> Vector:
     y = real_array(y, name)
     if y.ndim != 1 or not len(y):
         raise ValueError(
-            f"`{name}` must be a 1-D array; got shape {y.shape}. For many states, use `solve_batch`."
+            f"`{name}` must be a 1-D array; got shape {y.shape}. For many, use `solve_batch`."
         )
     return y
 
@@ -139,7 +139,9 @@ def _closed(function: Callable[..., Array], dtype: Any, *shapes: tuple[int, ...]
     converted = eqx.filter_closure_convert(lambda *x: function(*x).astype(dtype), *examples)
     dynamic, static = eqx.partition(converted, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
-    return _Closed(arrays, lambda arrays: eqx.combine(structure.unflatten(arrays), static))
+    return _Closed(
+        arrays, lambda arrays: eqx.combine(jax.tree.unflatten(structure, arrays), static)
+    )
 
 
 def _hides_values(term: Any) -> bool:
@@ -193,7 +195,7 @@ def closed_system(system: PoissonSystem, y0: Vector, inputs: Any) -> PoissonSyst
             shapes = (size,), (columns,)
             return _StateProduct(_closed(lambda y, v: apply_at(term, name, y, v), dtype, *shapes))
         if _hides_values(term):
-            zero = np.zeros(size, dtype)
+            zero = jnp.zeros(size, dtype)
             return MatrixFree(_closed(lambda v: apply_at(term, name, zero, v), dtype, (columns,)))
         return _cast(term, dtype)
 
@@ -219,7 +221,7 @@ def make_problem(system: PoissonSystem, inputs: Any, y0: Array, options: Options
         default = 1e-5 if dtype == jnp.float32 else 1e-9
         rtol = lax.stop_gradient(jnp.asarray(default if rtol is None else rtol, dtype))
     else:
-        forgiven = max(1e-9, *(4 * epsilon(jnp.asarray(x)) for x in (ts, dt, y0)))
+        forgiven: Any = max(1e-9, *(4 * epsilon(jnp.asarray(x)) for x in (ts, dt, y0)))
         if ts.dtype != dtype:
             forgiven += 2 * epsilon(ts) * jnp.minimum(jnp.max(jnp.abs(ts)) / dt, 1e3)
         dt = lax.stop_gradient(jnp.asarray(dt * (1 + forgiven), dtype))

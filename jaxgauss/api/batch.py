@@ -103,7 +103,8 @@ def _solve_batch(
             share = (
                 jnp.stack([item[0], 1]) / chunks * (item[0] < chunks) if options.progress else None
             )
-            return _solve_chunk(system, *item[1], options, share)
+            y0s, params = item[1]
+            return _solve_chunk(system, y0s, params, options, share)
 
         return lax.map(one, (numbers, members))
 

@@ -29,7 +29,7 @@ class Verdict(eqx.Module):
 
     code: Int[Array, "*batch"]
     messages: tuple[str, ...] = eqx.field(static=True)
-    gave_up: Bool[Array, "*batch"]
+    gave_up: Bool[Array, "*batch"] | bool = False
     member: Int[Array, ""] | None = None
 
     @classmethod

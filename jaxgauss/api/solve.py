@@ -70,7 +70,7 @@ def conclude(
     known = jnp.isfinite(ys[:, 0]) & (report.status != Status.INVALID_INPUT.value)
     energy = jnp.where(known, system.energy(jnp.where(known[:, None], ys, 0)), jnp.nan)
     return Solution(
-        ts, ys, energy, *jnp.unstack(work, axis=1), ok, verdict.status, report.stats
+        ts, ys, energy, work[:, 0], work[:, 1], ok, verdict.status, report.stats
     ), verdict
 
 

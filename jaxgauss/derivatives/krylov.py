@@ -75,14 +75,14 @@ def adjoint(windows: Windows, wanted: Any, cotangent: Path) -> tuple[Any, Bool[A
         start.done,
         vectors,
     )
-    zeros = jax.tree.map(jnp.zeros_like, (problem.y0, wanted.system, problem.ts))
+    state, gradient, times = jax.tree.map(jnp.zeros_like, (problem.y0, wanted.system, problem.ts))
     total = reverse(
         advance,
         lambda at: anywhere(windows.running(at)),
         pull_back,
         start,
         scratch,
-        _Total(*zeros, start.effort, jnp.bool_(False)),
+        _Total(state, gradient, times, start.effort, jnp.bool_(False)),
         slots_for(start, 14 if len(problem.ts) <= 16 else 128),
         needs_scratch=True,
     )
@@ -158,6 +158,9 @@ def _pull_back_part(
     turned = steps * windows.turn(back, gap)
     _, sound = windows.end(back, source, turned, steps * h, transposed=True)
     stuck |= ~sound & total.effort.reorthogonalises
-    steps, effort = steps * sound, effort._replace(reorthogonalises=effort.reorthogonalises | ~sound)
+    steps, effort = (
+        steps * sound,
+        effort._replace(reorthogonalises=effort.reorthogonalises | ~sound),
+    )
     new = select(steps > 0, new, total)._replace(effort=effort, stuck=stuck)
     return left - steps, back.basis.vectors, new

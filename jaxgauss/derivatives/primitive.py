@@ -222,7 +222,7 @@ def differentiable(rules: Rules, argument: Any) -> tuple[Any, Any]:
     # Compiled code is cached, so the derivative rule does not trace the solve again.
     @jax.jit
     def traced(*arrays: Array) -> tuple[Any, Any]:
-        result, extras = rules.primal(eqx.combine(structure.unflatten(arrays), static))
+        result, extras = rules.primal(eqx.combine(jax.tree.unflatten(structure, arrays), static))
         # Under `vmap` every tangent is mapped, so every result must be. XLA removes this again.
         mapped = jnp.any(jnp.concatenate([x.ravel()[:1] != 0 for x in arrays]))
         return jax.tree.map(lambda x: jnp.where(mapped, x, x), result), extras
@@ -241,7 +241,7 @@ def differentiable(rules: Rules, argument: Any) -> tuple[Any, Any]:
             form = _Form(_Function(rules, structure, static, results, *shapes), (slot,), None)
             changes = _form_p.bind(*arrays, *(tangents[i] for i in slot), form=form)
         none = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), extras)
-        return (result, extras), (results.unflatten(changes), none)
+        return (result, extras), (jax.tree.unflatten(results, changes), none)
 
     primal.defjvp(rule, symbolic_zeros=True)
     return primal(*arrays)

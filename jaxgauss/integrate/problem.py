@@ -11,7 +11,6 @@ from ..dynamics import Dynamics, State
 from ..solvers.base import Solver
 from ..system import PoissonSystem
 
-
 # Whether the program includes the slower route that takes over where a fast one gives up.
 # Plain calls first run with "none", which compiles fastest, and then if need be with "all".
 Fallback: TypeAlias = Literal["none", "usual", "all"]

@@ -125,10 +125,10 @@ class Projected:
         problem, vectors = self.problem, free.vectors
         damped, supply, G = problem.system.R is not None, None, None
         dissipation = self._dissipation(vectors, vectors) if damped else None
-        spaces = jax.tree.map(lambda x: x[None], free._replace(vectors=None))
+        spaces = jax.tree.map(lambda x: x[None], free._replace(vectors=vectors[:0, 0]))
         if forced is not None:
             ports, others, their_vectors, among_them = forced
-            spaces = jax.tree.map(jnp.append, spaces, others._replace(vectors=None))
+            spaces = jax.tree.map(jnp.append, spaces, others._replace(vectors=vectors[:0, 0]))
             spaces = spaces._replace(matrix=spaces.matrix.reshape(-1, *free.matrix.shape))
             supply = jnp.concatenate([dot(vectors, ports.T), dot(their_vectors, ports.T)])
             G = jnp.zeros((*spaces.matrix.shape[:2], len(ports)), vectors.dtype)
@@ -196,7 +196,7 @@ class Projected:
             (False, False, first, stepper.workspace(), path),
         )
         y1, (status, stats) = lift(end.y), end.report
-        failed = outgrown & ~moved
+        failed = jnp.logical_and(outgrown, ~moved)
         if not self._careful:
             full, (supplied, lost) = self.full.dynamics, end.work - at.work
             defect = (dot(y1, full.effort(y1)) - dot(y, full.effort(y))) / 2 - supplied + lost

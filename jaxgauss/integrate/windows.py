@@ -178,7 +178,9 @@ class Windows:
         neglected = jnp.where(basis.beta == 0, integral[basis.size - 1] * elapsed / 2, 0)
         swept = basis.norm * (basis.combine(integral) + neglected * basis.remainder)
         generic = probe(len(y), 3, y.dtype) / dynamics.weights
-        flow, rate = (dynamics.coupling(y, dynamics.effort(v), transposed) for v in (swept, generic))
+        flow, rate = (
+            dynamics.coupling(y, dynamics.effort(v), transposed) for v in (swept, generic)
+        )
         vectors = jnp.stack([change - flow, rate, jnp.abs(y) + jnp.abs(change)])
         defect, rate, size = jnp.max(jnp.abs(vectors * dynamics.weights), axis=1)
         allowed = 10 * _tolerance(self.problem) + 128 * epsilon(y) * (1 + rate * jnp.abs(elapsed))

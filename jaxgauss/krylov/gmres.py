@@ -1,5 +1,7 @@
 """One cycle of GMRES, for linearised stage equations that have no structure to use."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
@@ -23,7 +25,12 @@ def gmres_cycle(matvec: Matvec, rhs: Vector, reduction: float) -> Vector:
         return null, jnp.linalg.norm(null) * reduction >= 1
 
     first = jnp.zeros(len(vectors) + 1, rhs.dtype).at[0].set(1)
-    options = {"limit": _RESTART, "skew": False, "careful": True, "monitor": monitor}
+    options: dict[str, Any] = {
+        "limit": _RESTART,
+        "skew": False,
+        "careful": True,
+        "monitor": monitor,
+    }
     basis, _ = arnoldi(matvec, lambda v: v, rhs, vectors, state=first, **options)
     tall = jnp.pad(basis.hessenberg, [(0, 1), (0, 0)])
     q, r = jnp.linalg.qr(tall.at[basis.size, basis.size - 1].set(basis.beta))

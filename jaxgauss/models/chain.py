@@ -50,8 +50,8 @@ def mass_spring_chain(
         {} if dampers is None else {"dampers": dampers}
     )
     masses, springs, *damping = per_element(given)
-    requirements = (positive(masses, "masses"), not_negative(springs, "springs"))
-    requirements += tuple(not_negative(x, "dampers") for x in damping)
+    losses = [not_negative(x, "dampers") for x in damping]
+    requirements = positive(masses, "masses"), not_negative(springs, "springs"), *losses
     indices, size, loads = np.atleast_1d(forced), len(masses), None
     if indices.size:
         if (

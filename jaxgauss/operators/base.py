@@ -4,7 +4,7 @@ Inside the library an operator is a 2-D array, a 1-D array (a diagonal) or an `O
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
@@ -44,7 +44,9 @@ def inner(a: Vector, b: Vector) -> Float[Array, ""]:
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     """A plain function as a pytree with no leaves, so that a system can pass through `jit`."""
     is_leaf = jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_leaf and type(function).__hash__ else function
+    return (
+        jax.tree_util.Partial(function) if is_leaf and isinstance(function, Hashable) else function
+    )
 
 
 class Operator(eqx.Module):

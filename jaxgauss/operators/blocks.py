@@ -24,7 +24,7 @@ class Canonical(_Halves):
         return jnp.concatenate([v[self.half :], -v[: self.half]])
 
     def pattern(self) -> Any:
-        return scipy.sparse.diags([1.0, 1.0], [-self.half, self.half], self.shape, format="csr")  # pyright: ignore
+        return scipy.sparse.diags([1.0, 1.0], [-self.half, self.half], self.shape, format="csr")
 
 
 class BlockDiagonal(_Halves):

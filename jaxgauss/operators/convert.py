@@ -41,8 +41,8 @@ def _from_jax_sparse(matrix: Any, name: str) -> AnyOperator:
     # Under `jit`, any JAX operation on known indices would make them traced.
     xp: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in structure) else np
     indices = xp.asarray(matrix.indices)
-    if isinstance(matrix, sparse.BCOO):
-        return from_entries(indices[:, 0], indices[:, 1], values, matrix.shape)  # pyright: ignore
+    if structure[1] is None:
+        return from_entries(indices[:, 0], indices[:, 1], values, matrix.shape)
     rows = xp.searchsorted(xp.asarray(matrix.indptr), xp.arange(len(indices)), side="right") - 1
     return from_entries(rows, indices, values, matrix.shape)
 

@@ -62,7 +62,7 @@ class Diagonals(_Sparse):
 
     def pattern(self) -> Any:
         ones = [1.0] * len(self.offsets)
-        return scipy.sparse.diags(ones, self.offsets, self.size, format="csr")  # pyright: ignore
+        return scipy.sparse.diags(ones, self.offsets, self.size, format="csr")
 
     def diagonal(self, dtype: Any) -> Vector:
         if 0 in self.offsets:
@@ -123,7 +123,7 @@ def _accumulate(values: Any, slots: tuple[np.ndarray, ...], shape: tuple[int, ..
     return result
 
 
-def from_entries(rows: Any, columns: Any, values: Array, shape: tuple[int, int]) -> Operator:
+def from_entries(rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> Operator:
     """The fastest layout for these entries. Indices outside `shape` are padding."""
     if isinstance(rows, jax.core.Tracer) or isinstance(columns, jax.core.Tracer):
         return Coordinates(shape, None, jnp.stack([rows, columns]), values)

@@ -15,11 +15,11 @@ class Broyden(SecantSolver):
 
     def update(self, history: History, step: Vector, change: Vector) -> History:
         image = self.inverse_times(history, change)
-        row = self.inverse_times(History(history.right, history.left, history.count), step)
+        row = self.inverse_times(History(history.right, history.left, history.size), step)
         overlap = dot(step, image)
         sound = jnp.abs(overlap) > 0.01 * jnp.linalg.norm(step) * jnp.linalg.norm(image)
         return history.add((step - image) / nonzero(overlap), row, sound)
 
     def inverse_times(self, history: History, v: Vector) -> Vector:
-        used = jnp.arange(len(history.left)) < history.count
+        used = jnp.arange(len(history.left)) < history.size
         return v + dot(jnp.where(used, dot(history.right, v), 0), history.left)

@@ -157,7 +157,9 @@ class QLanczos(IterativeSolver):
             options = {"limit": limit, "skew": skew, "careful": careful, "active": wanted}
             options |= {"monitor": monitor, "in_kernel": dynamics.in_kernel}
             state = start, jnp.ones_like(step.h), False
-            basis, (_, excess, met) = arnoldi(coupling, effort, step.y, vectors, state=state, **options)
+            basis, (_, excess, met) = arnoldi(
+                coupling, effort, step.y, vectors, state=state, **options
+            )
             magnified = (careful | exponential) & (excess > epsilon(step.y) ** -0.375)
             met &= ~magnified & _sound_remainder(step, basis)
             increments = self._increments(step, basis)
@@ -183,7 +185,9 @@ class QLanczos(IterativeSolver):
             # The residual of the whole step says nothing about one of its factors.
             return error <= self._rtol(step) / len(factors.poles)
 
-        def apply_factor(total: Vector, factor: rational.Factors) -> tuple:
+        def apply_factor(
+            total: Vector, factor: rational.Factors
+        ) -> tuple[Vector, tuple[Array, Array]]:
             change, met, count = streamed_increment(
                 *_products(frozen), step.y + total, step.h, factor, limit, good_enough
             )

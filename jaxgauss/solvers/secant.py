@@ -20,14 +20,14 @@ class History(NamedTuple):
 
     left: Float[Array, "pairs unknowns"]
     right: Float[Array, "pairs unknowns"]
-    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
+    size: Int[Array, ""]
 
     def add(self, left: Vector, right: Vector, sound: Array) -> "History":
         """Append a pair if it is `sound`."""
         return History(
-            self.left.at[self.count].set(jnp.where(sound, left, 0)),
-            self.right.at[self.count].set(jnp.where(sound, right, 0)),
-            self.count + sound,
+            self.left.at[self.size].set(jnp.where(sound, left, 0)),
+            self.right.at[self.size].set(jnp.where(sound, right, 0)),
+            self.size + sound,
         )
 
 
@@ -55,7 +55,7 @@ class SecantSolver(CayleySolver):
         weights = jnp.exp2(4 * jnp.round(jnp.log2(step.dynamics.weights) / 4))
         scale = jnp.where(scale > 0, scale, nonzero(jnp.max(jnp.abs(image * weights))))
         value = ((guess - image) * weights / scale).ravel()
-        history = history._replace(count=history.count % len(history.left))
+        history = history._replace(size=history.size % len(history.left))
         history = self.update(history, last_move, value - last_value)
         move = -self.inverse_times(history, value)
         return guess + move.reshape(guess.shape) * scale / weights, (history, move, value, scale)

@@ -75,7 +75,7 @@ def _rearrange(equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
         moved = [numbers[0].reshape(shape)]
     elif name == "broadcast_in_dim":
         new = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
-        moved = [np.broadcast_to(np.expand_dims(numbers[0], new), shape)]
+        moved = [np.broadcast_to(np.expand_dims(numbers[0], tuple(new)), shape)]
     elif name == "slice":
         strides = params["strides"] or [1] * len(shape)
         moved = [
@@ -137,7 +137,8 @@ def _replay(closed: Any, arguments: Sequence[np.ndarray], spent: list[int]) -> l
 
     def read(variable: Any) -> np.ndarray:
         if isinstance(variable, Literal):
-            return _scatter(np.asarray(variable.val, variable.aval.dtype), variable.aval.shape)  # pyright: ignore
+            aval: Any = variable.aval
+            return _scatter(np.asarray(variable.val, aval.dtype), aval.shape)
         return values[variable]
 
     for equation in jaxpr.eqns:

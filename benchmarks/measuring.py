@@ -1,0 +1,77 @@
+"""Timing at matched accuracy."""
+
+import time
+
+import jax
+import numpy as np
+
+TOLERANCES = 10.0 ** -np.arange(3, 14.1, 0.5)
+
+
+def once(function, *arguments):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments))
+    return result, time.perf_counter() - start
+
+
+def warm_time(function, *arguments, budget=1.0):
+    """The shortest of the runs that fit in `budget` seconds, and of at least two."""
+    times = []
+    while len(times) < 2 or (sum(times) < budget and len(times) < 200):
+        times.append(once(function, *arguments)[1])
+    return min(times)
+
+
+def relative_error(reference):
+    """The relative Euclidean error; for a batch, that of its worst member."""
+
+    def error(result):
+        difference = np.linalg.norm(np.asarray(result) - reference, axis=-1)
+        return float(np.max(difference / np.linalg.norm(reference, axis=-1)))
+
+    return error
+
+
+def measure(name, function, error, settings=(None,), target=np.inf):
+    """Try `settings` from cheap to dear, and time the first whose error meets `target`.
+
+    `first` is the very first call, compilation included; `points` holds (error, seconds) for
+    every setting that was tried.
+    """
+    row = {"name": name, "seconds": np.inf, "points": []}
+    for setting in settings:
+        arguments = () if setting is None else (setting,)
+        result, seconds = once(function, *arguments)
+        if "first" not in row:
+            row["first"], seconds = seconds, once(function, *arguments)[1]
+        row.update(error=error(result), setting=None if setting is None else float(setting))
+        if row["error"] <= target:
+            row["seconds"] = seconds = warm_time(function, *arguments) if seconds < 5 else seconds
+        row["points"].append((row["error"], seconds))
+        if row["error"] <= target:
+            break
+    return row
+
+
+def tolerances_from(loosest):
+    return TOLERANCES[TOLERANCES <= loosest * 1.01]
+
+
+def working_memory(function, *arguments):
+    """The bytes of scratch space that XLA sets aside for a compiled function."""
+    return function.lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+
+
+def show(title, rows):
+    """Print a table whose ratios are to its first row, and return the rows."""
+    print(f"\n{title}\n{'':44}{'time':>12}{'ratio':>8}{'error':>10}{'first call':>12}  setting")
+    for row in rows:
+        setting = "" if row["setting"] is None else f"{row['setting']:.2g}"
+        memory = f"  {row['memory'] / 1e6:.0f} MB" if "memory" in row else ""
+        ratio = row["seconds"] / rows[0]["seconds"]
+        print(
+            f"{row['name']:44}{row['seconds'] * 1e3:9.2f} ms{ratio:8.2f}"
+            f"{row['error']:10.1e}{row['first']:10.1f} s  {setting}{memory}",
+            flush=True,
+        )
+    return rows
