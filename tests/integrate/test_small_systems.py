@@ -1,0 +1,34 @@
+"""Hard inputs for linear systems that fit in one basis or in element-wise code."""
+
+import pytest
+
+import jaxgauss as jg
+from tests.hard_inputs import LinearSystem
+from tests.problems import Chain, Route, cases
+
+ROUTES = {
+    "default": Route(Chain(3, "dense")),
+    "adaptive": Route(Chain(3, "dense"), adaptive=True),
+    "float32": Route(Chain(3), single=True, adaptive=True),
+    "jit": Route(Chain(12), order=16, entry="jit"),
+    "batch": Route(Chain(3), order=2, entry="batch"),
+    "direct": Route(Chain(3), jg.Direct(), order=6),
+    "picard": Route(Chain(3, "dense"), jg.Picard()),
+    "one_basis_a_step": Route(Chain(12), jg.QLanczos(reuse=False)),
+    "partial_fractions": Route(Chain(12), jg.QLanczos("partial_fractions", reuse=False), order=2),
+    "damped": Route(Chain(3, "dense", damped=True)),
+    "driven_adaptive": Route(Chain(12, damped=True, driven=True), adaptive=True),
+    "driven_batch_float32": Route(Chain(3, damped=True, driven=True), entry="batch", single=True),
+    "damped_krylov": Route(Chain(12, damped=True), jg.QLanczos()),
+    "newton": Route(Chain(3), jg.Newton()),
+    "direct_adaptive": Route(Chain(3), jg.Direct(), adaptive=True),
+    "driven_one_basis_a_step": Route(Chain(12, driven=True), jg.QLanczos(reuse=False)),
+    "damped_exponential": Route(Chain(12, damped=True), jg.QLanczos("exponential")),
+}
+SLOW = list(ROUTES)[11:]
+
+
+class TestSmall(LinearSystem):
+    @pytest.fixture(params=cases(ROUTES, quick=["default", "float32", "direct"], slow=SLOW))
+    def route(self, request):
+        return request.param
