@@ -105,6 +105,9 @@ def read_data(ts: Any, observed: Any, y0: Any, sigma: Any, inputs: Any) -> Data:
         raise ValueError("`observed` holds no measurement: it is empty or all NaN.")
     if not np.all(np.isfinite(ts)):
         raise ValueError("`ts` contains NaN or infinity. Leave those rows out of the data.")
+    gaps = np.diff(ts)
+    if not np.all(np.all(gaps >= 0, axis=-1) | np.all(gaps <= 0, axis=-1)):
+        raise ValueError("`ts` must be monotone. Sort it, and the rows of `observed` with it.")
     count = batch[0] if batch else 1
     return Data(
         np.broadcast_to(ts, (count, leading[-1])),

@@ -2,28 +2,25 @@
 
 import numpy as np
 import scipy.special
+from jaxtyping import Float
 
 from .goal import Goal
 from .levenberg import Linearisation
 from .objective import Objective, Point
 
 _LAGS = 12
-# How often pure noise may be mistaken for a pattern.
-_FALSE_ALARMS = 1e-4
+# About how often each test mistakes pure noise for a pattern.
+_FALSE_ALARMS = 2e-4
+
+# One row for each experiment and channel.
+Rows = Float[np.ndarray, "series times"]
 
 
-def systematic_misfit(point: Point) -> float:
-    """The RMS of the part of the residuals that is correlated in time, relative to the data.
+def _correlated_squares(rows: Rows, used: np.ndarray) -> float:
+    """The part of the sum of squares that a portmanteau test finds correlated, or zero.
 
-    It is zero if a portmanteau test finds no correlation. Neighbours are neighbouring
-    measurements, however many missing ones lie between them.
+    Neighbours are neighbouring measurements, however many missing ones lie between them.
     """
-    if point.variance < 1e-12:
-        return float(np.sqrt(point.variance))
-    # One row for each experiment and channel, with its measurements moved to the front.
-    used, rows = (
-        np.moveaxis(x, 1, 2).reshape(-1, x.shape[1]) for x in (point.used, point.residuals)
-    )
     rows = np.take_along_axis(rows, np.argsort(~used, axis=1, kind="stable"), axis=1)
     counts = used.sum(1)
     lags = np.arange(1, min(_LAGS, counts.max() // 3) + 1)
@@ -33,10 +30,30 @@ def systematic_misfit(point: Point) -> float:
     pairs = np.maximum(counts - lags[:, None], 0)
     variances = np.sum(rows**2, axis=1) / np.maximum(counts, 1)
     scores = products / np.where(pairs * variances > 0, np.sqrt(pairs) * variances, np.inf)
-    tests = np.count_nonzero(pairs)
-    if scipy.special.chdtrc(tests, np.sum(scores**2)) > _FALSE_ALARMS:
-        return 0.0
-    return float(np.sqrt(np.abs(products).max(0).sum() / point.count))
+    chance = scipy.special.chdtrc(np.count_nonzero(pairs), np.sum(scores**2))
+    return 0.0 if chance > _FALSE_ALARMS else float(np.abs(products).max(0).sum())
+
+
+def _periodic_squares(rows: Rows, used: np.ndarray) -> float:
+    """The part in peaks of the periodogram, which show a missed mode weaker than the noise."""
+    peaks = np.max(np.abs(np.fft.rfft(rows, 2 * rows.shape[1])[:, 1:-1]) ** 2, axis=1, initial=0)
+    significant = peaks > np.log(rows.size / _FALSE_ALARMS) * np.sum(rows**2, axis=1)
+    return float(np.sum(2 * peaks[significant] / used.sum(1)[significant]))
+
+
+def systematic_misfit(point: Point) -> float:
+    """The RMS of the pattern in the residuals, relative to the data. Zero if they are noise."""
+    used, rows = (
+        np.moveaxis(x, 1, 2)[..., : point.horizon].reshape(-1, point.horizon)
+        for x in (point.used, point.residuals)
+    )
+    squares = _correlated_squares(rows, used) or _periodic_squares(rows, used)
+    return float(np.sqrt(squares / point.count))
+
+
+def is_explained(objective: Objective, misfit: float) -> bool:
+    """Whether a systematic misfit is small enough to be the solver's error."""
+    return misfit < max(1e-5, 10 * objective.resolution)
 
 
 def is_minimum(objective: Objective, point: Point) -> bool:
@@ -45,7 +62,8 @@ def is_minimum(objective: Objective, point: Point) -> bool:
         return True
     if point.jacobian is not None:
         linear = Linearisation(objective, point, Goal(point.x, 0, 0, rough=False))
-        step = linear.step(0)
+        # The linear model is not trusted for changes of more than about a percent.
+        step = linear.step(point.variance / 0.01**2)
         gain = linear.gain(step)
     else:
         step, gain = _steepest_descent(objective, point)
@@ -74,7 +92,7 @@ def conclusion(objective: Objective, point: Point, starts: int, hits: int) -> tu
             "parameters `positive` or use a smaller `dt`."
         )
     misfit = systematic_misfit(point)
-    if misfit < max(1e-5, 10 * objective.resolution):
+    if is_explained(objective, misfit):
         return True, "The residuals show no pattern beyond noise and the solver's error."
     found = (
         f"A systematic misfit of {100 * misfit:.2g}% of the data's variation remains, and "

@@ -1,4 +1,4 @@
-"""Any Optax optimiser, stepped from Python so that a new one compiles no new solve."""
+"""Optax's optimisers, stepped from Python so that a new one compiles no new solve."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .goal import Goal
 from .objective import Objective, Point
 
-_MAX_HALVINGS = 20
+_MAX_HALVINGS, _MAX_BACKTRACKS = 20, 10
 
 
 class _Loss:
@@ -90,6 +90,50 @@ class FirstOrder:
             if _has_settled(values, goal, best, objective.resolution):
                 break
         return best
+
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_lbfgs_start, _lbfgs_update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
+
+
+class LimitedMemoryBFGS:
+    """Optax's directions, compiled, with a line search that needs no compiling."""
+
+    rough_iterations, iterations = FirstOrder.rough_iterations, FirstOrder.iterations
+
+    def __call__(
+        self, objective: Objective, point: Point, goal: Goal, history: list[float]
+    ) -> Point:
+        state, values = _lbfgs_start(point.x.astype(objective.dtype)), [goal.value(point)]
+        for _ in range(goal.iterations):
+            gradient, x = np.array([goal.half_gradient(point), point.x], objective.dtype)
+            direction, state = _lbfgs_update(gradient, state, x)
+            if (lower := _backtrack(objective, point, goal, -np.asarray(direction, float))) is None:
+                if state.count == 1:
+                    break
+                state = _lbfgs_start(x)
+                continue
+            point = lower
+            history.append(point.rms)
+            values.append(goal.value(point))
+            if _has_settled(values, goal, point, objective.resolution):
+                break
+        return point
+
+
+def _backtrack(objective: Objective, point: Point, goal: Goal, step: np.ndarray) -> Point | None:
+    """A point along `step` that meets Armijo's condition."""
+    step = step / max(np.max(np.abs(step) / objective.longest_step(point.x)), 1)
+    for _ in range(_MAX_BACKTRACKS):
+        allowed = np.maximum(step, objective.lowest_step(point.x))
+        if not (slope := 2 * goal.half_gradient(point) @ allowed) < 0:
+            break
+        trial = objective(point.x + allowed, point.horizon)
+        if trial is not None and goal.value(trial) < goal.value(point) + 1e-4 * slope:
+            return trial
+        if trial is not None or not objective.learn_signs(point.x, point.x + allowed):
+            step = step / 3
+    return None
 
 
 def _has_settled(values: list[float], goal: Goal, best: Point, resolution: float) -> bool:

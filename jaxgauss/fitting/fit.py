@@ -17,7 +17,7 @@ from ..integrate.progress import bar_class
 from ..system import PoissonSystem
 from .data import Data, read_data
 from .diagnosis import conclusion
-from .first_order import FirstOrder
+from .first_order import FirstOrder, LimitedMemoryBFGS
 from .goal import Minimiser
 from .levenberg import LevenbergMarquardt
 from .objective import Objective, Point
@@ -68,9 +68,7 @@ def _read_count(value: Any, name: str, default: int, least: int) -> int:
 def _minimiser(optimizer: Any, objective: Objective) -> Minimiser:
     if optimizer is not None:
         return FirstOrder(optimizer)
-    return (
-        LevenbergMarquardt() if objective.has_jacobian else FirstOrder(optax.lbfgs(memory_size=20))
-    )
+    return LevenbergMarquardt() if objective.has_jacobian else LimitedMemoryBFGS()
 
 
 @contextlib.contextmanager

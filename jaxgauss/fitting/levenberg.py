@@ -7,9 +7,7 @@ from .goal import Goal
 from .objective import Objective, Point
 from .parameters import Values
 
-# No step changes a value by much more than a factor of two.
-_LONGEST_STEP = 0.7
-_MAX_REJECTIONS = 12
+_MAX_REJECTIONS, _PATIENCE = 12, 12
 
 
 class Linearisation:
@@ -29,9 +27,7 @@ class Linearisation:
         self.matrix, self.offset = triangle[:, :-1], triangle[:, -1]
 
     def step(self, damping: float) -> Values:
-        coordinates, size = self.objective.coordinates, len(self.x)
-        relative = np.abs(coordinates.values(self.x) / coordinates.slopes(self.x))
-        longest = _LONGEST_STEP * np.maximum(relative, 1)
+        size, longest = len(self.x), self.objective.longest_step(self.x)
         lowest = np.maximum(-longest, self.objective.lowest_step(self.x))
         # The bounded solver's tolerance is absolute, so it works on a problem of size 1.
         scale = np.linalg.norm(self.offset) or 1
@@ -54,14 +50,28 @@ class LevenbergMarquardt:
     def __call__(
         self, objective: Objective, point: Point, goal: Goal, history: list[float]
     ) -> Point:
-        damping = 0.0
+        damping, values = 0.0, [goal.value(point)]
         for _ in range(goal.iterations):
             better, damping = _improve(objective, point, goal, damping)
             if better is None:
                 break
             point = better
             history.append(point.rms)
+            values.append(goal.value(point))
+            # Crawling along a valley that the data hardly determine changes nothing of note.
+            if len(values) > _PATIENCE and values[-_PATIENCE] - values[-1] < 0.01 * point.variance:
+                break
         return point
+
+
+def _corrected(objective: Objective, trial: Point, goal: Goal, damping: float) -> Point:
+    """Frequencies are known far better than the rest, so valleys are narrow and curved.
+
+    A straight step climbs the wall, and a short second one comes back to the floor.
+    """
+    linear = Linearisation(objective, trial, goal)
+    second = objective(trial.x + linear.step(damping), trial.horizon) or trial
+    return min(trial, second, key=goal.value)
 
 
 def _improve(
@@ -78,6 +88,8 @@ def _improve(
         trial = objective(point.x + step, point.horizon)
         if trial is None and objective.learn_signs(point.x, point.x + step):
             continue
+        if trial is not None and value - goal.value(trial) < 0.25 * expected:
+            trial = _corrected(objective, trial, goal, max(damping, expected / (step @ step)))
         quality = -1 if trial is None else (value - goal.value(trial)) / expected
         if quality < 0.25:
             # About the damping that halves this step.

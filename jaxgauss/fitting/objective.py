@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..status import SolveError
 from .data import Data, Samples
 from .parameters import Coordinates, Flags, Values
 from .programs import Model, Outcome, Trial, with_gradient, with_tangents
@@ -17,6 +17,8 @@ from .programs import Model, Outcome, Trial, with_gradient, with_tangents
 _MAX_DIRECTIONS, _MAX_ENTRIES = 64, 10**8
 # A system this much faster than both the guess and the sampling would only take long to solve.
 _MAX_SPEED_UP = 30
+# Order 8 is judged against order 6, so its errors are a thousandth of `rtol` or less.
+_RTOL, _COARSE_RTOL = {"float32": 1e-4, "float64": 1e-7}, 1e-3
 _PROBES, _DIRECTIONS_AT_ONCE = 6, 16
 
 
@@ -69,6 +71,8 @@ class Objective:
         self.dtype = jnp.result_type(float)
         # Relative differences below this may be the solver's own error.
         self.resolution = 1e-4 if self.dtype == np.float32 else 1e-8
+        # While `coarse`, solves are only accurate enough to tell minima apart.
+        self.coarse = False
         self.on_evaluation: Callable[[Point], None] | None = None
         self._own = self.parameters + model.estimate_y0 * free.shape[1]
         entries = max(data.observed.size * self.size, data.length * data.y0.size * self._own)
@@ -113,6 +117,10 @@ class Objective:
         self._sign_tested[suspects] = True
         return bool(self._keeps_sign[suspects].any())
 
+    def longest_step(self, x: Values) -> Values:
+        """About a factor of two in each value, or most of a unit."""
+        return 0.7 * np.maximum(np.abs(self.coordinates.values(x) / self.coordinates.slopes(x)), 1)
+
     def lowest_step(self, x: Values) -> Values:
         """Unknowns that cannot be negative may go most of the way to zero."""
         distance = self.coordinates.values(x) / self.coordinates.unit
@@ -136,9 +144,16 @@ class Objective:
         y0[self.free] = values[self.parameters :]
         # Repeating the last time shortens the solve and keeps the shapes.
         ts = self.data.ts[:, np.minimum(np.arange(self.data.length), horizon - 1)]
-        parts = values[: self.parameters], y0, ts, self._rate_limit
+        trial: Any = values[: self.parameters], y0, ts, self._rate_limit, self._rtol()
         with np.errstate(over="ignore"):
-            return Trial(*(np.asarray(part, self.dtype) for part in parts))  # type: ignore[arg-type]
+            return Trial(*jax.tree.map(lambda part: np.asarray(part, self.dtype), trial))
+
+    def _rtol(self) -> float | None:
+        options = self.model.options
+        if options.dt is not None:
+            return None
+        rtol = _RTOL[self.dtype.name] if options.rtol is None else float(options.rtol)
+        return max(rtol, _COARSE_RTOL) if self.coarse else rtol
 
     def _own_scales(self, x: Values) -> np.ndarray:
         slopes = self.coordinates.slopes(x)[: self.parameters]
@@ -208,17 +223,14 @@ class Objective:
         return np.sqrt(squares)
 
     def _is_solved(self, outcome: Outcome) -> bool:
-        return not outcome.verdict.code.any() and bool(outcome.rate.max() <= self._rate_limit)
+        return not outcome.failures.codes.any() and bool(outcome.rate.max() <= self._rate_limit)
 
     def _check_guess(self, point: Point) -> None:
-        verdict = point.outcome.verdict
-        if verdict.code.any():
-            index = int(np.argmax(verdict.code > 0))
+        failures = point.outcome.failures
+        if failures.codes.any():
+            index = int(np.argmax(failures.codes > 0))
             which = f" for experiment {index}" if self.data.batch else ""
-            try:
-                dataclasses.replace(verdict, code=verdict.code[index]).enforce(None)
-            except (ValueError, SolveError) as error:
-                raise type(error)(f"The first guess cannot be solved{which}. {error}") from None
+            raise failures.error(index, f"The first guess cannot be solved{which}.")
         if not np.isfinite(point.cost):
             raise ValueError(
                 "`observe` gives NaN or infinity at the first guess. Check it along the "

@@ -7,17 +7,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..api.arguments import Options, check_output_size
 from ..api.compiled import compiled
-from ..api.outcome import Verdict
 from ..api.solve import solve_one
 from ..arrays import nonzero, probe, real_array
+from ..status import SolveError, Status
 from ..system import PoissonSystem
 from .inputs import inputs_of
 from .parameters import Layout
+
+_SHORTEST_PIECE, _MOST_PIECES = 32, 32
 
 
 class Model(eqx.Module):
@@ -39,13 +42,27 @@ class Trial(NamedTuple):
     y0: Float[Array, "experiments n"]
     ts: Float[Array, "experiments times"]
     rate_limit: Float[Array, ""]
+    rtol: Float[Array, ""] | None
+
+
+class Failures(eqx.Module):
+    """Each code is a `Status`, or `len(Status)` plus an index into `requirements`."""
+
+    codes: Int[Array, "*experiments"]
+    requirements: tuple[str, ...] = eqx.field(static=True)
+
+    def error(self, experiment: int, context: str) -> Exception:
+        code = int(self.codes[experiment])
+        if code < len(Status):
+            return SolveError(f"{context} {Status(code).message}")
+        return ValueError(f"{context} {self.requirements[code - len(Status)]}")
 
 
 class Outcome(NamedTuple):
     predicted: Float[Array, "experiments times channels"]
     y0: Float[Array, "experiments n"]
     rate: Float[Array, " experiments"]
-    verdict: Verdict
+    failures: Failures
 
 
 def _fastest_rate(system: PoissonSystem, y: Array) -> Array:
@@ -86,7 +103,7 @@ def _own_unknowns(model: Model, trial: Trial, index: Array) -> Float[Array, " ow
     return jnp.append(trial.values, trial.y0[index]) if model.estimate_y0 else trial.values
 
 
-def _run(model: Model, trial: Trial, index: Array, own: Float[Array, " own"]) -> Outcome:
+def _run(model: Model, trial: Trial, index: Array, own: Array, solve: Callable) -> Outcome:
     params, ts = model.layout.tree(own), trial.ts[index]
     y0 = own[len(trial.values) :] if model.estimate_y0 else trial.y0[index]
     if model.start is not None:
@@ -97,11 +114,42 @@ def _run(model: Model, trial: Trial, index: Array, own: Float[Array, " own"]) ->
     options = dataclasses.replace(
         model.options,
         ts=jnp.where(rate > trial.rate_limit, ts[0], ts),
+        rtol=trial.rtol,
         inputs=inputs_of(model.options.inputs, index),
     )
+    ys, failures = solve(system, y0, options)
+    return Outcome(jax.vmap(lambda y: _measure(model, params, y))(ys), y0, rate, failures)
+
+
+def _solve_whole(system: PoissonSystem, y0: Array, options: Options) -> tuple[Array, Failures]:
     solution, verdict = solve_one(system, y0, options)
-    predicted = jax.vmap(lambda y: _measure(model, params, y))(solution.ys)
-    return Outcome(predicted, y0, rate, verdict)
+    return solution.ys.astype(y0.dtype), Failures(verdict.code, verdict.messages)
+
+
+def _solve_in_pieces(system: PoissonSystem, y0: Array, options: Options) -> tuple[Array, Failures]:
+    """Skips the pieces past the horizon, where steps of no length would be most of the cost."""
+    ts = options.ts
+    gaps = min(len(ts), max(_SHORTEST_PIECE, -(-len(ts) // _MOST_PIECES)))
+    rows = np.arange(0, max(len(ts) - 1, 1), gaps)[:, None] + np.arange(gaps + 1)
+    messages: list[str] = []
+
+    def solve(y: Array, times: Array) -> tuple[Array, Array]:
+        ys, failures = _solve_whole(system, y, dataclasses.replace(options, ts=times))
+        messages[:] = failures.requirements
+        return ys[1:], failures.codes.astype(jnp.int32)
+
+    def skip(y: Array, times: Array) -> tuple[Array, Array]:
+        return jnp.broadcast_to(y, (gaps, len(y))), jnp.int32(0)
+
+    def piece(y: Array, own_rows: Array) -> tuple[Array, tuple[Array, Array]]:
+        times = ts[jnp.minimum(own_rows, len(ts) - 1)]
+        # The first piece always runs, to check the model.
+        ys, code = lax.cond((own_rows[0] == 0) | (times[0] != times[-1]), solve, skip, y, times)
+        return ys[-1], (ys, code)
+
+    ys, codes = lax.scan(piece, y0, rows)[1]
+    ys = jnp.concatenate([y0[None], ys.reshape(-1, len(y0))[: len(ts) - 1]])
+    return ys, Failures(codes[jnp.argmax(codes > 0)], tuple(messages))
 
 
 def _each_experiment(function: Callable[[Array], Any], trial: Trial) -> Any:
@@ -117,7 +165,7 @@ def with_tangents(
 
     def experiment(index: Array) -> tuple[Outcome, Array]:
         def predict(own: Array) -> tuple[Array, Outcome]:
-            outcome = _run(model, trial, index, own)
+            outcome = _run(model, trial, index, own, _solve_in_pieces)
             return outcome.predicted, outcome
 
         own = _own_unknowns(model, trial, index)
@@ -140,7 +188,7 @@ def with_gradient(
 
     def experiment(index: Array) -> tuple[Outcome, Array]:
         def cost(own: Array) -> tuple[Array, Outcome]:
-            outcome = _run(model, trial, index, own)
+            outcome = _run(model, trial, index, own, _solve_whole)
             errors = jnp.where(weights[index] > 0, outcome.predicted - target[index], 0)
             return jnp.sum((weights[index] * errors) ** 2) / 2, outcome
 

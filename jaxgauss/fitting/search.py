@@ -1,23 +1,25 @@
 """Past the local minima of oscillations: a growing horizon, and restarts.
 
-Over half a period the misfit has few minima, and the fit to each stretch predicts one twice as
-long well enough to start from. A pull to the start holds what a short stretch cannot determine.
+Over half a period the misfit has few minima, and the fit to each stretch predicts a longer
+one well enough to start from. A pull to the start holds what a short stretch cannot determine.
 """
 
 import dataclasses
 
 import numpy as np
 
-from .diagnosis import systematic_misfit
+from .diagnosis import is_explained, systematic_misfit
 from .goal import Goal, Minimiser
 from .objective import Objective, Point
 from .parameters import Values
 
-_GROWTH = 2
+_GROWTH = 1.7
 # How far a guess is taken to be off, and how far restarts stray from it, as logarithms.
-_DOUBT, _SCATTER = 0.5, 0.6
+_DOUBT, _SCATTER = 1.0, 0.7
 # A start whose cost over a stretch is this many times the best fit's is given up.
 _HOPELESS = 2.0
+# The systematic misfit with which an attempt may go on, and its growth with each start.
+_TOLERATED, _RELAXATION = 0.02, 1.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,65 +48,97 @@ def _horizons(objective: Objective, guess: Point, stretch: float) -> list[int]:
     return [*horizons, data.length]
 
 
-def _follow(
-    objective: Objective,
-    minimise: Minimiser,
-    start: Values,
-    horizons: list[int],
-    iterations: int,
-    rival: Point | None,
-) -> Result | None:
-    """Fit ever longer stretches, unless the solve fails or `rival` is clearly better."""
-    x, history = start, list[float]()
-    for horizon in horizons:
-        if (point := objective(x, horizon)) is None:
-            return None
-        pull = max(point.variance, 1e-4) / _DOUBT**2
-        goal = Goal(start, pull, min(minimise.rough_iterations, iterations), rough=True)
-        point = minimise(objective, point, goal, history)
-        x = point.x
-        if rival is not None:
-            allowed = np.sum(rival.residuals[:, :horizon] ** 2) + 1e-3 * point.count
-            if point.cost > _HOPELESS * allowed:
-                return None
-    assert point is not None
-    goal = Goal(start, 0, min(2 * minimise.rough_iterations, iterations), rough=False)
-    return Result(minimise(objective, point, goal, history), history)
+class _Attempt:
+    """One start, on its way through ever longer stretches."""
+
+    def __init__(self, start: Values, horizons: list[int]):
+        self.start, self.x, self.horizons = start, start, horizons
+        self.history: list[float] = []
+        self.point: Point | None = None
+        self.misfit = 0.0
+
+    def advance(self, objective: Objective, minimise: Minimiser, iterations: int) -> None:
+        """Fit the next stretch. If it cannot be solved, `point` is None."""
+        self.point = point = objective(self.x, self.horizons.pop(0))
+        if point is None:
+            return
+        iterations = min(minimise.rough_iterations, iterations)
+        goal = Goal(self.start, max(point.variance, 1e-4) / _DOUBT**2, iterations, rough=True)
+        self.point = minimise(objective, point, goal, self.history)
+        if not self.horizons:
+            goal = Goal(self.start, 0, iterations, rough=False)
+            self.point = minimise(objective, self.point, goal, self.history)
+        self.x, self.misfit = self.point.x, systematic_misfit(self.point)
+
+    def is_hopeless(self, best: Result | None) -> bool:
+        if self.point is None or best is None:
+            return self.point is None
+        rival = np.sum(best.point.residuals[:, : self.point.horizon] ** 2)
+        return bool(self.point.cost > _HOPELESS * (rival + 1e-3 * self.point.count))
 
 
-def _is_settled(result: Result, resolution: float) -> bool:
+def _attempt(objective: Objective, guess: Point, number: int) -> _Attempt:
+    """The guess; then random parameters around it, with a first stretch of random length."""
+    if not number:
+        return _Attempt(guess.x, _horizons(objective, guess, 1))
+    random = np.random.default_rng(number)
+    logarithms = random.normal(0, _SCATTER, objective.size)
+    logarithms[objective.parameters :] = 0
+    horizons = _horizons(objective, guess, 2 ** random.uniform(-0.5, 2))
+    return _Attempt(objective.coordinates.scaled_by(logarithms), horizons)
+
+
+def _is_settled(objective: Objective, best: Result | None) -> bool:
     """Whether only noise is left, or so many starts agree that the rest is the model's fault."""
-    misfit = systematic_misfit(result.point)
-    return misfit < max(1e-5, 10 * resolution) or result.hits >= (3 if misfit < 0.1 else 5)
+    if best is None:
+        return False
+    misfit = systematic_misfit(best.point)
+    return is_explained(objective, misfit) or best.hits >= (3 if misfit < 0.005 else 8)
 
 
-def _merge(best: Result, new: Result | None) -> Result:
-    best = dataclasses.replace(best, starts=best.starts + 1)
-    if new is None or new.point.cost > 1.01 * best.point.cost:
-        return best
-    hits = best.hits + 1 if new.point.cost > 0.99 * best.point.cost else 1
-    winner = min(best, new, key=lambda result: result.point.cost)
-    return dataclasses.replace(winner, starts=best.starts, hits=hits)
+def _merge(best: Result | None, point: Point, history: list[float]) -> Result:
+    if best is None or point.cost < 0.99 * best.point.cost:
+        return Result(point, history)
+    return dataclasses.replace(best, hits=best.hits + (point.cost < 1.01 * best.point.cost))
+
+
+def _explore(
+    objective: Objective, minimise: Minimiser, guess: Point, restarts: int, iterations: int
+) -> Result:
+    """Long stretches are dear, so an attempt that fits badly waits while others are tried.
+
+    What counts as bad is relaxed with each start, as the model itself may be at fault.
+    """
+    waiting: list[_Attempt] = []
+    best, starts = None, 0
+    while not _is_settled(objective, best):
+        waiting.sort(key=lambda attempt: attempt.misfit)
+        tolerated = _TOLERATED * _RELAXATION**starts
+        if waiting and (waiting[0].misfit <= tolerated or (starts > restarts and best is None)):
+            attempt = waiting.pop(0)
+        elif starts <= restarts:
+            attempt, starts = _attempt(objective, guess, starts), starts + 1
+        else:
+            break
+        attempt.advance(objective, minimise, iterations)
+        if attempt.horizons:
+            waiting.append(attempt)
+        elif attempt.point is not None:
+            best = _merge(best, attempt.point, attempt.history)
+        waiting = [attempt for attempt in waiting if not attempt.is_hopeless(best)]
+    if best is None or best.point.cost > 1.01 * guess.cost:
+        best = Result(guess, [])
+    return dataclasses.replace(best, starts=starts)
 
 
 def search(
     objective: Objective, minimise: Minimiser, guess: Point, restarts: int, iterations: int
 ) -> Result:
-    horizons = _horizons(objective, guess, 1)
-    best = _follow(objective, minimise, guess.x, horizons, iterations, None)
-    if best is None or best.point.cost > guess.cost:
-        best = Result(guess, [])
-    random = np.random.default_rng(0)
-    for _ in range(restarts):
-        if _is_settled(best, objective.resolution):
-            break
-        logarithms = random.normal(0, _SCATTER, objective.size)
-        logarithms[objective.parameters :] = 0
-        start = objective.coordinates.scaled_by(logarithms)
-        horizons = _horizons(objective, guess, 2 ** random.uniform(-0.5, 2))
-        best = _merge(best, _follow(objective, minimise, start, horizons, iterations, best.point))
-    history = [guess.rms, *best.history]
-    point = minimise(objective, best.point, Goal(guess.x, 0, iterations, rough=False), history)
+    objective.coarse = True
+    best = _explore(objective, minimise, guess, restarts, iterations)
+    objective.coarse = False
+    history, point = [guess.rms, *best.history], objective(best.point.x, guess.horizon) or guess
+    point = minimise(objective, point, Goal(guess.x, 0, iterations, rough=False), history)
     if history[-1] != point.rms:
         history.append(point.rms)
     return dataclasses.replace(best, point=point, history=history)

@@ -1,0 +1,159 @@
+"""How often and how fast `fit` finds the best fit, against plain least squares around Diffrax."""
+
+import time
+import warnings
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+import jaxgauss as jg
+
+STARTS, PERIODS, SAMPLES, NOISE = 50, 30, 400, 0.05
+# The second and third masses, the three springs, and the dampers. The first mass is 1.
+TRUTH = np.array([1.5, 0.8, 40.0, 25.0, 60.0, 0.03])
+Y0 = np.array([1.0, 0, 0, 0, 0, 0])
+PLAIN_EVALUATIONS = 60
+
+
+def chain(values):
+    return jg.models.mass_spring_chain(jnp.append(1.0, values[:2]), values[2:5], values[5])
+
+
+def first_position(values, y):
+    return y[0]
+
+
+def chain_matrix(values):
+    masses, extensions = jnp.append(1.0, values[:2]), np.eye(3) - np.eye(3, k=1)
+    stiffness = extensions.T @ (values[2:5, None] * extensions)
+    return jnp.block(
+        [[jnp.zeros((3, 3)), jnp.diag(1 / masses)], [-stiffness, -jnp.diag(values[5] / masses)]]
+    )
+
+
+def chain_record():
+    """Thirty periods of the slowest of three modes, seen at one mass, and the noise's RMS."""
+    matrix = np.asarray(chain_matrix(TRUTH))
+    ts = np.linspace(0, PERIODS * 2 * np.pi / np.abs(np.linalg.eigvals(matrix)).min(), SAMPLES)
+    clean = np.array([scipy.linalg.expm(matrix * t)[0] @ Y0 for t in ts])
+    noise = NOISE * clean.std() * np.random.default_rng(0).normal(size=SAMPLES)
+    return ts, clean + noise, np.sqrt(np.mean(noise**2))
+
+
+def plain_least_squares(ts, observed):
+    """SciPy's trust-region method on the logarithms, with Diffrax's forward-mode Jacobian."""
+
+    def residuals(logarithms):
+        matrix = chain_matrix(jnp.exp(logarithms))
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: matrix @ y),
+            diffrax.Dopri8(),
+            ts[0],
+            ts[-1],
+            None,
+            jnp.asarray(Y0),
+            saveat=diffrax.SaveAt(ts=ts),
+            stepsize_controller=diffrax.PIDController(rtol=1e-7, atol=1e-9),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=20_000,
+            throw=False,
+        )
+        return solution.ys[:, 0] - observed
+
+    value, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
+
+    def from_guess(guess):
+        found = scipy.optimize.least_squares(
+            value, np.log(guess), lambda x: np.array(jacobian(x)), max_nfev=PLAIN_EVALUATIONS
+        )
+        return np.sqrt(np.mean(found.fun**2))
+
+    return from_guess
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    result = function(*arguments)
+    return result, time.perf_counter() - start
+
+
+def success(from_guess, noise, starts):
+    """Every value of every guess is half or twice the truth. Success is reaching the noise."""
+    guesses = [TRUTH * 2.0 ** np.random.default_rng(i).choice([-1, 1], 6) for i in range(starts)]
+    cold = timed(from_guess, guesses[0])[1]
+    misfits, seconds = np.transpose([timed(from_guess, guess) for guess in guesses])
+    successes = int(np.sum(misfits <= noise))
+    return {
+        "starts": starts,
+        "success_rate": successes / starts,
+        "first_call_seconds": cold,
+        "compile_seconds": cold - float(seconds[0]),
+        "median_seconds": float(np.median(seconds)),
+        "seconds_per_success": float(seconds.sum() / successes) if successes else None,
+    }
+
+
+def springs_only(springs):
+    return jg.models.mass_spring_chain(0.5, springs)
+
+
+def positions(springs, y):
+    return y[: len(springs)]
+
+
+def many_springs(count=1000):
+    """Springs between half and twice the guess, from the positions of all masses."""
+    random = np.random.default_rng(0)
+    truth, guess = 124 * 2 ** random.uniform(-1, 1, count), np.full(count, 124.0)
+    start, ts = random.normal(size=count), np.linspace(0, 2, 101)
+    extensions = np.eye(count) - np.eye(count, k=1)
+    squares, modes = np.linalg.eigh(extensions.T @ (truth[:, None] * extensions) / 0.5)
+    clean = (np.cos(np.outer(ts, np.sqrt(squares))) * (start @ modes)) @ modes.T
+    noise = NOISE * clean.std() * random.normal(size=clean.shape)
+    y0 = np.append(start, np.zeros(count))
+
+    def run_fit():
+        observed = clean + noise
+        return jg.fit(springs_only, guess, ts, observed, y0=y0, observe=positions, positive=True)
+
+    cold = timed(run_fit)[1]
+    result, warm = timed(run_fit)
+    errors = np.abs(np.asarray(result.params) / truth - 1)
+    return {
+        "unknowns": count,
+        "converged": result.converged,
+        "rms_over_noise": result.rms / float(np.sqrt(np.mean(noise**2))),
+        "median_relative_error": float(np.median(errors)),
+        "largest_relative_error": float(errors.max()),
+        "iterations": len(result.history) - 1,
+        "first_call_seconds": cold,
+        "seconds": warm,
+    }
+
+
+def run(starts=STARTS) -> dict:
+    jax.config.update("jax_enable_x64", True)
+    ts, observed, noise = chain_record()
+
+    def with_fit(guess):
+        return jg.fit(chain, guess, ts, observed, y0=Y0, observe=first_position, positive=True).rms
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit did not converge")
+        return {
+            "fit": success(with_fit, noise, starts),
+            "plain_least_squares": success(plain_least_squares(ts, observed), noise, starts),
+            "many_springs": many_springs(),
+        }
+
+
+if __name__ == "__main__":
+    for title, figures in run().items():
+        print(title.replace("_", " "))
+        for name, figure in figures.items():
+            shown = f"{figure:.3g}" if isinstance(figure, float) else figure
+            print(f"  {name.replace('_', ' '):<24}{shown}")

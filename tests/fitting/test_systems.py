@@ -1,0 +1,178 @@
+"""Fits of several kinds of system, to data from SciPy."""
+
+import pathlib
+import runpy
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+
+import jaxgauss as jg
+from tests.fitting import oscillator
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+ROOT = pathlib.Path(__file__).parents[2]
+
+
+def chain_positions(masses, springs, start, ts):
+    """A lossless chain released from rest, as a sum of its modes."""
+    extensions = np.eye(len(springs)) - np.eye(len(springs), k=1)
+    stiffness = extensions.T @ (springs[:, None] * extensions)
+    squares, modes = scipy.linalg.eigh(stiffness, np.diag(masses))
+    return (np.cos(np.outer(ts, np.sqrt(squares))) * ((masses * start) @ modes)) @ modes.T
+
+
+def integrated(field, y0, ts):
+    options = {"method": "DOP853", "rtol": 1e-11, "atol": 1e-12}
+    return scipy.integrate.solve_ivp(field, ts[[0, -1]], y0, t_eval=ts, **options).y.T
+
+
+def noise(shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def chain(params):
+    return jg.models.mass_spring_chain(params["masses"], params["springs"])
+
+
+def first_position(params, y):
+    return y[0]
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 10))]
+)
+def test_three_modes_from_guesses_off_by_two(seed):
+    masses, springs = np.array([1, 1.5, 0.8]), np.array([40.0, 25, 60])
+    ts, y0 = np.linspace(0, 75, 400), np.eye(6)[0]
+    observed = chain_positions(masses, springs, y0[:3], ts)[:, 0] + 0.02 * noise(400)
+    factors = 2.0 ** np.random.default_rng(seed).choice([-1, 1], (2, 3))
+    guess = {"masses": masses * factors[0], "springs": springs * factors[1], "spare": 1.0}
+    result = jg.fit(chain, guess, ts, observed, y0=y0, observe=first_position, positive=True)
+    found = np.append(result.params["masses"], result.params["springs"])
+    assert result.converged
+    np.testing.assert_allclose(found / found[0], np.append(masses, springs), rtol=0.03)
+    assert sorted(result.unidentifiable) == [
+        "scaling masses[0], masses[1], masses[2], springs[0], springs[1] and springs[2] together",
+        "spare has no effect",
+    ]
+    assert np.all(np.isinf(result.stderr["springs"])) and "unidentifiable" in repr(result)
+
+
+def driven(params):
+    return jg.models.mass_spring_chain(params[0], params[1], params[2], forced=[0])
+
+
+@pytest.mark.parametrize("kind", ["functions", pytest.param("samples", marks=pytest.mark.slow)])
+def test_experiments_with_their_own_inputs_times_and_unknown_states(kind):
+    truth, starts = np.array([2, 18, 0.3]), np.array([[0.3, 0.5], [0, -1]])
+    ts, sigma = np.outer([1, 1.3], np.linspace(0, 8, 50)), np.array([0.01, 0.05])
+    forces = [lambda t: 0.5 * t, lambda t: 3 - 0.2 * t]
+    inputs = forces
+    if kind == "samples":
+        knots = np.linspace(0, 11, 7)
+        inputs = [jg.sampled(knots, force(knots)) for force in forces]
+
+    def simulate(x):
+        mass, spring, damper = x[:3]
+
+        def one(force, y0, times):
+            def field(t, y):
+                return [y[1] / mass, force(t) - spring * y[0] - damper * y[1] / mass]
+
+            return integrated(field, y0, times)
+
+        return np.array(list(map(one, forces, x[3:].reshape(2, 2), ts)))
+
+    unknowns = np.append(truth, starts)
+    observed = simulate(unknowns) + sigma * noise((2, 50, 2))
+    options = {"estimate_y0": True, "positive": True, "sigma": sigma, "dt": 0.25, "order": 8}
+    result = jg.fit(driven, [1, 30, 0.5], ts, observed, y0=[0, 0], inputs=inputs, **options)
+    best, errors = oscillator.least_squares(
+        lambda x: ((simulate(x) - observed) / sigma).ravel(), unknowns
+    )
+    assert result.converged and result.predicted.shape == observed.shape
+    assert np.max(np.abs(np.append(result.params, result.y0) - best) / errors) < 0.01
+    # The reference pools the two channels' noise, which differs from sample to sample by this.
+    np.testing.assert_allclose(result.stderr, errors[:3], rtol=0.1)
+
+
+def test_single_precision():
+    observed = oscillator.record()
+    with jax.enable_x64(False):
+        result = oscillator.fit(observed)
+    best, errors = oscillator.reference(observed)
+    assert result.converged and result.params["spring"].dtype == jnp.float32
+    assert np.max(np.abs(oscillator.vector(result.params) - best) / errors) < 0.1
+    np.testing.assert_allclose(oscillator.vector(result.stderr), errors, rtol=0.01)
+
+
+def springs_only(springs):
+    return jg.models.mass_spring_chain(0.5, springs)
+
+
+def positions(springs, y):
+    return y[: len(springs)]
+
+
+def fit_springs(count, **options):
+    truth = 124 * 2 ** np.random.default_rng(1).uniform(-1, 1, count)
+    ts, y0 = np.linspace(0, 2, 101), np.append(noise(count, 2), np.zeros(count))
+    observed = chain_positions(np.full(count, 0.5), truth, y0[:count], ts)
+    observed += 0.02 * noise(observed.shape)
+    guess = np.full(count, 124)
+    return jg.fit(springs_only, guess, ts, observed, y0=y0, observe=positions, **options), truth
+
+
+def test_many_springs():
+    result, truth = fit_springs(80, positive=True)
+    assert result.converged and "68 more" in repr(result)
+    np.testing.assert_allclose(result.params, truth, rtol=0.03)
+
+
+@pytest.mark.slow
+def test_many_springs_have_standard_errors_on_request():
+    result, truth = fit_springs(80)
+    assert result.converged and result.unidentifiable == []
+    assert 0.7 < np.std((result.params - truth) / result.stderr) < 1.3
+
+
+@pytest.mark.slow
+def test_a_thousand_springs():
+    result, truth = fit_springs(1000, positive=True)
+    assert result.converged and result.rms < 0.02
+    assert np.median(np.abs(result.params / truth - 1)) < 0.005
+
+
+@pytest.mark.slow
+def test_rigid_body_with_an_unknown_state():
+    inertia, y0, ts = np.array([2, 1, 2 / 3]), np.array([3.0, 3, 2]), np.linspace(0, 60, 400)
+    observed = integrated(lambda t, y: np.cross(y, y / inertia), y0, ts) / inertia
+    observed += 0.05 * noise(observed.shape)
+    result = jg.fit(
+        lambda moments: jg.models.rigid_body(jnp.append(2, moments)),
+        [0.5, 1.3],
+        ts,
+        observed,
+        y0=[2, 2, 2],
+        estimate_y0=True,
+        observe=lambda moments, y: y / jnp.append(2, moments),
+    )
+    assert result.converged and result.rms < 0.05
+    assert np.all(np.abs(result.params - inertia[1:]) < 4 * result.stderr)
+    np.testing.assert_allclose(result.y0, y0, rtol=0.02)
+
+
+def test_measured_pendulum():
+    path = ROOT.parent / "shared" / "data" / "pendulum.csv"
+    if not path.exists():
+        pytest.skip("The measurements are not part of the repository.")
+    result = runpy.run_path(str(ROOT / "examples" / "fit_pendulum.py"))["fit_pendulum"](path)
+    # From SciPy's least_squares around DOP853 at 1e-10, to the digits that were recorded.
+    assert result.converged
+    assert result.params["omega_squared"] == pytest.approx(64.0733, abs=1e-4)
+    assert result.params["damping"] == pytest.approx(0.05704, abs=1e-5)
+    assert result.rms == pytest.approx(0.0023, abs=5e-5)
