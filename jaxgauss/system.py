@@ -12,6 +12,7 @@ from .operators.base import AnyOperator, Operator, Vector, apply, as_pytree, dot
 from .operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from .operators.convert import as_operator, is_state_function
 from .operators.inverse import Inverse
+from .operators.properties import forgiven_defect
 from .status import Requirement, require
 
 
@@ -160,8 +161,11 @@ class SecondOrderSystem(PoissonSystem):
         elif mass.ndim == 1:
             inverse, positive = 1 / mass, mass
         else:
-            inverse = jnp.linalg.inv(mass)
-            inverse, positive = (inverse + inverse.T) / 2, jnp.diagonal(jnp.linalg.cholesky(mass))
+            root, computed = jnp.sqrt(jnp.abs(jnp.diagonal(mass))), jnp.linalg.inv(mass)
+            asymmetric = jnp.abs(mass - mass.T) > forgiven_defect(mass) * jnp.outer(root, root)
+            requirements += (require(~asymmetric, "`M` must be symmetric. Check its assembly."),)
+            inverse = (computed + computed.T) / 2
+            positive = jnp.diagonal(jnp.linalg.cholesky(mass))
         if positive is not None:
             message = "`M` must be positive definite: every mass must be positive and finite."
             requirements += (require((positive > 0) & jnp.isfinite(positive), message),)

@@ -128,20 +128,16 @@ class _Closed(eqx.Module):
     """A traced function whose only leaves are the arrays that it closed over."""
 
     arrays: list[Array]
-    rebuild: Callable[[list[Array]], Callable[..., Array]] = eqx.field(static=True)
+    jaxpr: Any = eqx.field(static=True)
 
     def __call__(self, *arguments: Array) -> Array:
-        return self.rebuild(self.arrays)(*(lax.convert_element_type(x, x.dtype) for x in arguments))
+        return jax.core.eval_jaxpr(self.jaxpr, self.arrays, *arguments)[0]
 
 
 def _closed(function: Callable[..., Array], dtype: Any, *shapes: tuple[int, ...]) -> _Closed:
     examples = [jnp.zeros(shape, dtype) for shape in shapes]
-    converted = eqx.filter_closure_convert(lambda *x: function(*x).astype(dtype), *examples)
-    dynamic, static = eqx.partition(converted, eqx.is_array)
-    arrays, structure = jax.tree.flatten(dynamic)
-    return _Closed(
-        arrays, lambda arrays: eqx.combine(jax.tree.unflatten(structure, arrays), static)
-    )
+    traced = jax.make_jaxpr(lambda *x: function(*x).astype(dtype))(*examples)
+    return _Closed([jnp.asarray(x) for x in traced.consts], traced.jaxpr)
 
 
 def _hides_values(term: Any) -> bool:

@@ -125,9 +125,11 @@ def _pull_back_part(
         power, fraction = exponential_power(scaled, squarings.astype(jnp.int32)), fraction * stretch
     else:
         power = gauss_power(z, windows.problem.order, jnp.maximum(steps, 1))
-    partners = basis.combine(power.corner[:, :size]) + power.corner[:, size:] * basis.remainder
+    partners = basis.combine(power.corner[:, :size])
 
-    def pair(cotangent: Vector, partner: Vector, sums: tuple) -> tuple:
+    def pair(cotangent: Vector, a: Array | int, sums: tuple) -> tuple:
+        partner = partners[a] + power.corner[a, size] * basis.remainder
+
         def slope(moved: Any, ends: Array) -> Vector:
             system = eqx.combine(moved, dynamics.system)
             return (ends[1] - ends[0]) * fraction * basis.norm * system.vector_field(partner)
@@ -140,9 +142,9 @@ def _pull_back_part(
         row = jnp.where(a < back.basis.size, back.basis.norm, 0) * dynamics.effort(
             back.basis.vectors[a]
         )
-        return pair(row, partners[a], sums)
+        return pair(row, a, sums)
 
-    sums = pair(total.state, partners[size], (total.gradient, jnp.zeros(2, h.dtype)))
+    sums = pair(total.state, size, (total.gradient, jnp.zeros(2, h.dtype)))
     _, (gradient, ends) = lax.while_loop(
         lambda carry: anywhere(carry[0] < back.basis.size),
         lambda carry: (carry[0] + 1, add_row(*carry)),

@@ -30,8 +30,8 @@ from .control import (
     status_code,
 )
 
-# Steps held back by their sweeps, and not by their error, before a system counts as stiff.
-_STIFF_EVIDENCE = 10
+# A step held back by its sweeps adds 8 to the evidence of stiffness; any other takes off 1.
+_STIFF_EVIDENCE = 96
 # Attempts in a row at a pace that would pass the step limit, before giving up.
 _PATIENCE = 1000
 # A driven solve takes at least this many steps, so that it cannot leap over its input.
@@ -88,13 +88,6 @@ class AdaptiveSteps(Control):
         h = longest_angle(self.rtol, self._weaker_order) / 2 * size / speed
         h = jnp.where(h > 0, jnp.minimum(h, self._duration), self._duration)
         floor = epsilon(y) * size
-        if dynamics.inputs is not None:
-            # From rest, errors are relative to what the input can do in a short while.
-            samples = times[0] + (times[-1] - times[0]) * np.linspace(0.01, 0.99, 37, dtype=y.dtype)
-            values = jax.vmap(dynamics.inputs)(samples)
-            peak = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0), axis=0)
-            push = _push(dynamics, y, jnp.expand_dims(peak, range(1, y.ndim)) + zero)
-            floor = jnp.maximum(floor, 1e-4 * self._duration * push)
         count = jnp.zeros(zero.shape, jnp.int32)
         return Memory(h, zero, floor, count, count)
 
@@ -125,6 +118,7 @@ class AdaptiveSteps(Control):
             step,
             tolerance=round_off(self._duration / memory.h, step.y),
             fallback=memory.stiffness >= _STIFF_EVIDENCE,
+            stiff=memory.stiffness >= _STIFF_EVIDENCE,
         )
         rough = dataclasses.replace(step, tableau=self._companion, tolerance=allowed / 8)
         other, spare = self.solver.stages(
@@ -136,8 +130,12 @@ class AdaptiveSteps(Control):
         change = stages.increments.sum(0)
         vectors = jnp.stack([change - other.increments.sum(0), step.y, step.y + change])
         error, before, after = dynamics.norms(vectors)
-        if dynamics.inputs is not None and self.smooth_inputs:
-            error = jnp.maximum(error, _input_error(step))
+        if dynamics.inputs is not None:
+            missed, push = _input_sizes(step)
+            error = jnp.maximum(error, missed) if self.smooth_inputs else error
+            # From rest, errors are relative to what the input can do in a short while.
+            floor = jnp.where(jnp.isfinite(push), 1e-4 * self._duration * push, 0)
+            memory = memory._replace(floor=jnp.maximum(memory.floor, floor))
         excess = error / (allowed * nonzero(jnp.maximum(jnp.maximum(before, after), memory.floor)))
         solved = stages.converged & other.converged & jnp.isfinite(excess)
         accepted = solved & (excess <= 1)
@@ -151,7 +149,7 @@ class AdaptiveSteps(Control):
             held_back = ~solved | (slow & (factor > 1.5))
             factor = jnp.where(slow, jnp.minimum(factor, 1), factor)
             if isinstance(self.solver, Automatic | Trial):
-                stiffness = jnp.where(held_back | step.fallback, stiffness + 1, stiffness - 1)
+                stiffness = jnp.where(held_back | step.fallback, stiffness + 8, stiffness - 1)
                 stiffness = jnp.clip(stiffness, 0, _STIFF_EVIDENCE)
         h = taken * factor
         if dynamics.system.is_linear:
@@ -180,14 +178,11 @@ class AdaptiveSteps(Control):
         return Outcome(stages, accepted & ~collapsed, status), memory, (main, spare)
 
 
-def _push(dynamics: Dynamics, y: State, u: Float[Array, "m *lanes"]) -> PerLane:
-    """‖G u‖ in the Q-norm."""
-    force = dynamics.evaluate(lambda system, y, u: apply_at(system.G, "G", y, u), y[None], u[None])
-    return dynamics.norms(force)[0]
+def _input_sizes(step: Step) -> tuple[PerLane, PerLane]:
+    """The Q-norms of the quadrature error of G u, and of G u at its largest.
 
-
-def _input_error(step: Step) -> PerLane:
-    """Both Gauss rules are blind to a jump near either end of a step; Lobatto's is not."""
+    Both Gauss rules are blind to a jump near either end of a step; Lobatto's is not.
+    """
     nodes, weights = lobatto_rule(step.tableau.order)
     nodes = np.concatenate([np.clip(nodes, 1e-9, 1 - 1e-9), step.tableau.c]).astype(step.y.dtype)
     weights = np.concatenate([weights, -step.tableau.b]).astype(step.y.dtype)
@@ -197,7 +192,14 @@ def _input_error(step: Step) -> PerLane:
     noise = 1e-8 * jnp.max(jnp.abs(values - values[0]), axis=0) + 8 * epsilon(values) * abs(
         values[0]
     )
-    return _push(step.dynamics, step.y, jnp.where(abs(difference) > noise, step.h * difference, 0))
+    missed = jnp.where(abs(difference) > noise, step.h * difference, 0)
+    forces = step.dynamics.evaluate(
+        lambda system, y, u: apply_at(system.G, "G", y, u),
+        jnp.stack([step.y, step.y]),
+        jnp.stack([missed, jnp.max(jnp.abs(values), axis=0)]),
+    )
+    error, push = step.dynamics.norms(forces)
+    return error, push
 
 
 def _fastest_rate(dynamics: Dynamics, y: State, t: PerLane) -> PerLane:

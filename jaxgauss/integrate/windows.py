@@ -173,10 +173,12 @@ class Windows:
         estimate can see.
         """
         (basis, modes, _), dynamics = window, self.dynamics
-        change, integral = modes.increment(basis, angles), modes.integral(angles)
+        integral = modes.integral(angles)
+        change, swept = basis.combine(jnp.stack([modes.change(angles), integral]))
+        change = basis.norm * (change + basis.kernel_drift(integral[basis.size - 1]))
         # After a breakdown the remainder is taken not to move, which is checked as well.
         neglected = jnp.where(basis.beta == 0, integral[basis.size - 1] * elapsed / 2, 0)
-        swept = basis.norm * (basis.combine(integral) + neglected * basis.remainder)
+        swept = basis.norm * (swept + neglected * basis.remainder)
         generic = probe(len(y), 3, y.dtype) / dynamics.weights
         flow, rate = (
             dynamics.coupling(y, dynamics.effort(v), transposed) for v in (swept, generic)

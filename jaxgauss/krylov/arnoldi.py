@@ -11,7 +11,8 @@ from ..arrays import epsilon, nonzero
 from ..operators.base import Matvec, Vector, dot, inner
 from ..tracing.control import anywhere, select
 
-_BLOCK = 8
+# A basis of more than `_SMALL` entries is worked on in blocks of rows.
+_BLOCK, _SMALL = 8, 2**14
 
 
 class Basis(NamedTuple):
@@ -29,20 +30,14 @@ class Basis(NamedTuple):
     norm: Float[Array, ""]
     size: Int[Array, ""]
 
-    def _blocks(self, body: Callable[[Array, Array, Any], Any], start: Any) -> Any:
-        """Fold over the rows in use, so that the cost follows `size` and not the capacity."""
-        capacity = len(self.vectors)
-        if self.vectors.size <= 2**14:
-            return body(jnp.int32(0), self.vectors, start)
-
-        def visit(carry: tuple) -> tuple:
-            rows = lax.dynamic_slice_in_dim(self.vectors, carry[0], _BLOCK)
-            return carry[0] + _BLOCK, body(carry[0], rows, carry[1])
+    def _blocks(self, body: Callable[[Array, Any], Any], start: Any) -> Any:
+        """Fold over the blocks in use, so that the cost follows `size` and not the capacity."""
 
         def more(carry: tuple) -> Array:
-            return (carry[0] < capacity) & anywhere(carry[0] < self.size)
+            return (carry[0] < len(self.vectors)) & anywhere(carry[0] < self.size)
 
-        return lax.while_loop(more, visit, (jnp.int32(0), start))[1]
+        first = jnp.int32(0), start
+        return lax.while_loop(more, lambda c: (c[0] + _BLOCK, body(*c)), first)[1]
 
     def _used(self, coefficients: Array, first: Array | int = 0) -> Array:
         return jnp.where(first + jnp.arange(coefficients.shape[-1]) < self.size, coefficients, 0)
@@ -50,21 +45,28 @@ class Basis(NamedTuple):
     def combine(self, coefficients: Float[Array, "*rows capacity"]) -> Float[Array, "*rows n"]:
         """Σ c_j v_j."""
         coefficients = self._used(coefficients)
-        if coefficients.size > len(self.vectors) or len(self.vectors) <= 128:
+        rows = coefficients.reshape(-1, len(self.vectors))
+        if len(rows) > 2 or self.vectors.size <= _SMALL:
             return dot(coefficients, self.vectors)
 
-        def add(first: Array, rows: Array, total: Array) -> Array:
-            return total + dot(
-                lax.dynamic_slice_in_dim(coefficients.ravel(), first, len(rows)), rows
-            )
+        def add(first: Array, total: Array) -> Array:
+            for j in range(_BLOCK):
+                weight = lax.dynamic_index_in_dim(rows, first + j, 1)
+                total = total + weight * lax.dynamic_index_in_dim(self.vectors, first + j, 0)
+            return total
 
-        total = self._blocks(add, jnp.zeros_like(self.remainder))
+        total = self._blocks(add, jnp.zeros((len(rows), len(self.remainder)), rows.dtype))
         return total.reshape(*coefficients.shape[:-1], -1)
 
     def orthogonalise(self, w: Vector, effort: Vector) -> tuple[Vector, Float[Array, " capacity"]]:
         """One Gram–Schmidt pass over `w`, whose product with Q is `effort`."""
 
-        def remove(first: Array, rows: Array, carry: tuple) -> tuple:
+        if self.vectors.size <= _SMALL:
+            parts = self._used(dot(self.vectors, effort))
+            return w - dot(parts, self.vectors), parts
+
+        def remove(first: Array, carry: tuple) -> tuple:
+            rows = lax.dynamic_slice_in_dim(self.vectors, first, _BLOCK)
             parts = self._used(dot(rows, effort), first)
             return carry[0] - dot(parts, rows), lax.dynamic_update_slice(carry[1], parts, [first])
 
@@ -83,7 +85,7 @@ class Basis(NamedTuple):
 def workspace(limit: int, y: Vector, spare: int = 0) -> Float[Array, "capacity n"]:
     """Room for `limit` vectors, or for as many as can be independent."""
     rows = min(limit, len(y)) + spare
-    multiple = _BLOCK if (rows + 1) * len(y) > 2**14 else 2
+    multiple = _BLOCK if (rows + 1) * len(y) > _SMALL else 2
     return jnp.zeros((-(-rows // multiple) * multiple, len(y)), y.dtype)
 
 

@@ -17,7 +17,7 @@ _FACTORISED = 256
 _SEARCH_STEPS = 40
 
 
-def _slack(like: Array) -> float:
+def forgiven_defect(like: Array) -> float:
     """Far above the asymmetry that assembling a matrix leaves, far below a modelling error."""
     return 4 * epsilon(like) ** (2 / 3)
 
@@ -28,7 +28,7 @@ def symmetry(matvec: Matvec, scaling: Vector, sign: int) -> tuple[Array, Array]:
     terms = probes[::-1] * jax.vmap(matvec)(probes)
     terms = terms / nonzero(jnp.max(jnp.abs(terms)))
     defect = jnp.abs(jnp.sum(terms[0] - sign * terms[1]))
-    return jnp.isfinite(defect), ~(defect > _slack(terms) * jnp.linalg.norm(terms))
+    return jnp.isfinite(defect), ~(defect > forgiven_defect(terms) * jnp.linalg.norm(terms))
 
 
 def _no_negative_curvature(matvec: Matvec, start: Vector) -> Array:
@@ -36,7 +36,7 @@ def _no_negative_curvature(matvec: Matvec, start: Vector) -> Array:
 
     def iterate(_: Array, carry: tuple) -> tuple:
         holds, residual, direction = carry
-        image = matvec(direction) + _slack(start) * direction
+        image = matvec(direction) + forgiven_defect(start) * direction
         curvature, norm = dot(direction, image), dot(residual, residual)
         new = residual - norm / curvature * image
         direction, length = new + dot(new, new) / norm * direction, jnp.linalg.norm(new)
@@ -48,19 +48,25 @@ def _no_negative_curvature(matvec: Matvec, start: Vector) -> Array:
 def is_semidefinite(operator: AnyOperator, size: int, dtype: Any) -> Bool[Array, ""]:
     diagonal = diagonal_of(operator, size, dtype)
     largest = jnp.max(jnp.abs(diagonal))
-    # Rows that are zero but for round-off must not be scaled up to look meaningful.
     noise = epsilon(diagonal) * largest
     scaling = lax.rsqrt(nonzero(jnp.where(diagonal > 0, diagonal, largest)))
+    # A row that is zero but for round-off must not be scaled up to look meaningful.
+    is_noise = jnp.abs(diagonal) <= 16 * noise
+    scaling = jnp.where(is_noise, lax.rsqrt(nonzero(largest)), scaling)
 
     def scaled(v: Vector) -> Vector:
         return scaling * apply(operator, scaling * v)
 
     if size <= _FACTORISED:
-        shifted = materialise(scaled, size, dtype) + _slack(diagonal) * jnp.eye(size, dtype=dtype)
+        shifted = materialise(scaled, size, dtype) + forgiven_defect(diagonal) * jnp.eye(
+            size, dtype=dtype
+        )
         return jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted)))
     dominant = jnp.bool_(False)
     if isinstance(operator, Diagonals):
-        dominant = jnp.all(sum(map(jnp.abs, operator.values)) <= (2 + _slack(diagonal)) * diagonal)
+        dominant = jnp.all(
+            sum(map(jnp.abs, operator.values)) <= (2 + forgiven_defect(diagonal)) * diagonal
+        )
     searched = replace_where(
         ~dominant, lambda: _no_negative_curvature(scaled, probe(size, 2, dtype)), jnp.bool_(True)
     )

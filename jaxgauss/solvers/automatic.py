@@ -56,7 +56,7 @@ class Automatic(Solver):
 
     def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
         swept, _ = Trial().stages(step, guess, None)
-        needed = ~swept.converged & step.fallback
+        needed = (~swept.converged & step.fallback) | step.stiff
 
         def rescue() -> tuple[Stages, Any]:
             if workspace is None:

@@ -40,7 +40,7 @@ class Step(eqx.Module):
     """The equations L_i = h b_i f(y + Σ μ_ij L_j, t + c_i h) for the increments L.
 
     `tolerance` is the relative error that counts as round-off in this step. `fallback`
-    allows the default solver to turn to its dearer method.
+    allows the default solver to turn to its dearer method, and `stiff` makes it.
     """
 
     dynamics: Dynamics
@@ -50,6 +50,7 @@ class Step(eqx.Module):
     h: PerLane
     tolerance: PerLane
     fallback: Bool[Array, "*lanes"]
+    stiff: Bool[Array, "*lanes"] | bool = False
 
     @property
     def times(self) -> Float[Array, "s *lanes"]:

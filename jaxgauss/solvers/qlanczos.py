@@ -185,17 +185,18 @@ class QLanczos(IterativeSolver):
             # The residual of the whole step says nothing about one of its factors.
             return error <= self._rtol(step) / len(factors.poles)
 
-        def apply_factor(
-            total: Vector, factor: rational.Factors
-        ) -> tuple[Vector, tuple[Array, Array]]:
+        def apply_factor(total: Stages, factor: rational.Factors) -> tuple[Stages, None]:
+            y = step.y + total.increments[0]
             change, met, count = streamed_increment(
-                *_products(frozen), step.y + total, step.h, factor, limit, good_enough
+                *_products(frozen), y, step.h, factor, limit, good_enough
             )
-            return total + change, (met, count)
+            count = total.iterations + count
+            return Stages(
+                total.increments.at[0].add(change), total.converged & met, count, count
+            ), None
 
-        change, (met, counts) = lax.scan(apply_factor, jnp.zeros_like(step.y), factors)
-        count = jnp.sum(counts, dtype=jnp.int32)
-        return Stages(step.zero().at[0].set(change), jnp.all(met), count, count)
+        nothing = Stages(step.zero(), jnp.bool_(True), jnp.int32(0), jnp.int32(0))
+        return lax.scan(apply_factor, nothing, factors)[0]
 
 
 def _products(frozen: Frozen) -> tuple[Any, Any]:
