@@ -14,14 +14,15 @@ Samples = Float[np.ndarray, "experiments times channels"]
 
 
 def host_array(value: Any, name: str) -> Float[np.ndarray, "..."]:
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
-        raise TypeError(
-            f"`{name}` is traced, but `fit` compiles itself and cannot run under `jit`, `vmap` or "
-            "`grad`. Call it from plain Python."
-        )
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
-    return np.asarray(real_array(value, name), float)
+        value = np.ma.filled(value.astype(float), np.nan)
+    value = real_array(value, name)
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            "`fit` compiles itself and cannot run under `jit`, `vmap` or `grad`. Call it from "
+            "plain Python."
+        )
+    return np.asarray(value, float)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,8 +17,8 @@ from .programs import Model, Outcome, Trial, with_gradient, with_tangents
 _MAX_DIRECTIONS, _MAX_ENTRIES = 64, 10**8
 # A system this much faster than both the guess and the sampling would only take long to solve.
 _MAX_SPEED_UP = 30
-# Order 8 is judged against order 6, so its errors are a thousandth of `rtol` or less.
-_RTOL, _COARSE_RTOL = {"float32": 1e-4, "float64": 1e-7}, 1e-3
+# Far below the noise of measurements, and several times cheaper than the default of `solve`.
+_RTOL, _COARSE_RTOL = {"float32": 1e-5, "float64": 1e-7}, 1e-3
 _PROBES, _DIRECTIONS_AT_ONCE = 6, 16
 
 
@@ -88,7 +88,7 @@ class Objective:
         self._check_guess(point)
         gaps = np.abs(self.data.ts[:, -1] - self.data.ts[:, 0]) / max(length - 1, 1)
         sampling = 1 / gaps[gaps > 0].min() if gaps.any() else np.inf
-        self._rate_limit = _MAX_SPEED_UP * max(point.outcome.rate.max(), sampling)
+        self._rate_limit = _MAX_SPEED_UP * max(float(point.outcome.rate.max()), sampling)
         if self.coordinates.positive.all():
             return point
         effects = self._column_norms(point) / np.sqrt(max(point.count, point.cost))
@@ -189,7 +189,7 @@ class Objective:
 
     def _gradient(self, x: Values, gradients: np.ndarray) -> Values:
         shared, states = np.split(gradients.astype(float), [self.parameters], axis=1)
-        states = states[self.free] if self.model.estimate_y0 else []
+        states = states[self.free] if self.model.estimate_y0 else np.zeros(0)
         return np.append(shared.sum(0), states) * self.coordinates.slopes(x)
 
     @np.errstate(invalid="ignore", over="ignore")
@@ -212,13 +212,11 @@ class Objective:
             return np.linalg.norm(point.jacobian, axis=0)
         # With white noise for residuals, a gradient's mean square is the column's squared norm.
         random, squares = np.random.default_rng(0), np.zeros(self.size)
+        weights = np.where(point.used, self.data.weights, 1)
         for _ in range(_PROBES):
-            noise = random.normal(size=point.used.shape) / np.where(
-                point.used, self.data.weights, 1
-            )
-            gradients = self._derivatives(point.x, point.horizon, point.outcome.predicted + noise)[
-                1
-            ]
+            noise = random.normal(size=weights.shape) / weights
+            target = noise + np.asarray(point.outcome.predicted)
+            gradients = self._derivatives(point.x, point.horizon, target)[1]
             squares += self._gradient(point.x, gradients) ** 2 / _PROBES
         return np.sqrt(squares)
 

@@ -83,6 +83,7 @@ def _flags(positive: Any, params: PyTree) -> list[np.ndarray]:
         return [np.broadcast_to(positive, x.shape).ravel() for x in arrays]
     if params is None or _is_constant(params) and jax.tree.leaves(params) == [params]:
         return []
+    structure: Any
     children, structure = jax.tree.flatten(params, is_leaf=lambda x: x is not params)
     if isinstance(params, list | tuple) and isinstance(positive, list | tuple):
         flags = list(positive)

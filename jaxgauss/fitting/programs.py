@@ -110,6 +110,7 @@ def _run(model: Model, trial: Trial, index: Array, own: Array, solve: Callable) 
         starts = real_array(model.start(params), "y0").astype(y0.dtype)
         y0 = jnp.broadcast_to(starts, trial.y0.shape)[index]
     system = _build(model, params, len(y0))
+    _measure(model, params, y0)  # Refuses a wrong shape before the solve is traced.
     rate = _fastest_rate(system, y0)
     options = dataclasses.replace(
         model.options,
@@ -147,7 +148,7 @@ def _solve_in_pieces(system: PoissonSystem, y0: Array, options: Options) -> tupl
         ys, code = lax.cond((own_rows[0] == 0) | (times[0] != times[-1]), solve, skip, y, times)
         return ys[-1], (ys, code)
 
-    ys, codes = lax.scan(piece, y0, rows)[1]
+    ys, codes = lax.scan(piece, y0, jnp.asarray(rows))[1]
     ys = jnp.concatenate([y0[None], ys.reshape(-1, len(y0))[: len(ts) - 1]])
     return ys, Failures(codes[jnp.argmax(codes > 0)], tuple(messages))
 
