@@ -60,7 +60,7 @@ def adjoint(windows: Windows, wanted: Any, cotangent: Path) -> tuple[Any, Bool[A
         )
         _, vectors, total = lax.while_loop(
             lambda carry: anywhere((carry[0] > 0) & ~carry[2].stuck),
-            lambda carry: _pull_back_part(windows, wanted.system, window, gap, *carry),
+            lambda carry: _pull_back_part(windows, wanted, window, gap, *carry),
             (steps, vectors, total),
         )
         return (window, gap, steps, vectors), total
@@ -132,10 +132,11 @@ def _pull_back_part(
 
         def slope(moved: Any, ends: Array) -> Vector:
             system = eqx.combine(moved, dynamics.system)
+            ends = lax.stop_gradient(ends) if wanted.ts is None else ends
             return (ends[1] - ends[0]) * fraction * basis.norm * system.vector_field(partner)
 
         return jax.tree.map(
-            jnp.add, sums, jax.vjp(slope, wanted, windows.grid.ends(gap))[1](cotangent)
+            jnp.add, sums, jax.vjp(slope, wanted.system, windows.grid.ends(gap))[1](cotangent)
         )
 
     def add_row(a: Array, sums: tuple) -> tuple:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -137,6 +138,8 @@ class AdaptiveSteps(Control):
             floor = jnp.where(jnp.isfinite(push), 1e-4 * self._duration * push, 0)
             memory = memory._replace(floor=jnp.maximum(memory.floor, floor))
         excess = error / (allowed * nonzero(jnp.maximum(jnp.maximum(before, after), memory.floor)))
+        if dynamics.inputs is not None and self.smooth_inputs and self.for_derivatives:
+            excess = jnp.maximum(excess, _dormant_input_error(step, self._duration) / allowed)
         solved = stages.converged & other.converged & jnp.isfinite(excess)
         accepted = solved & (excess <= 1)
         factor = jnp.clip(0.9 * excess ** (-1 / (self._weaker_order + 1)), 0.2, 4)
@@ -200,6 +203,19 @@ def _input_sizes(step: Step) -> tuple[PerLane, PerLane]:
     )
     error, push = step.dynamics.norms(forces)
     return error, push
+
+
+def _dormant_input_error(step: Step, duration: Array) -> PerLane:
+    """The relative quadrature error of the input with its zero parameters set to one.
+
+    A term of zero amplitude does not show in the input, but does in its derivative.
+    """
+    inputs = step.dynamics.inputs
+    awake = jax.tree.map(lambda x: nonzero(x) if eqx.is_inexact_array(x) else x, inputs)
+    dynamics = dataclasses.replace(step.dynamics, inputs=awake)
+    missed, push = _input_sizes(dataclasses.replace(step, dynamics=dynamics))
+    error = missed / (0.01 * duration * push)
+    return jnp.where(jnp.isfinite(error), error, 0)
 
 
 def _fastest_rate(dynamics: Dynamics, y: State, t: PerLane) -> PerLane:

@@ -82,10 +82,14 @@ class Windows:
     grid: Grid
     dynamics: Dynamics
     limit: int
+    rate: Float[Array, ""]  # Roughly ‖A‖, which sets the size of rounding errors.
 
     @classmethod
     def of(cls, problem: Problem, usual: int = CAPACITY) -> "Windows":
-        return cls(problem, Grid.of(problem), problem.dynamics(), basis_limit(problem, usual))
+        dynamics, y0 = problem.dynamics(), problem.y0
+        generic = probe(len(y0), 3, y0.dtype) / dynamics.weights
+        rate = dynamics.magnitude(dynamics.coupling(y0, dynamics.effort(generic))[None])
+        return cls(problem, Grid.of(problem), dynamics, basis_limit(problem, usual), rate)
 
     @property
     def exact(self) -> bool:
@@ -175,18 +179,16 @@ class Windows:
         (basis, modes, _), dynamics = window, self.dynamics
         integral = modes.integral(angles)
         change, swept = basis.combine(jnp.stack([modes.change(angles), integral]))
-        change = basis.norm * (change + basis.kernel_drift(integral[basis.size - 1]))
+        change = change + basis.kernel_drift(integral[basis.size - 1])
         # After a breakdown the remainder is taken not to move, which is checked as well.
         neglected = jnp.where(basis.beta == 0, integral[basis.size - 1] * elapsed / 2, 0)
-        swept = basis.norm * (swept + neglected * basis.remainder)
-        generic = probe(len(y), 3, y.dtype) / dynamics.weights
-        flow, rate = (
-            dynamics.coupling(y, dynamics.effort(v), transposed) for v in (swept, generic)
-        )
-        vectors = jnp.stack([change - flow, rate, jnp.abs(y) + jnp.abs(change)])
-        defect, rate, size = jnp.max(jnp.abs(vectors * dynamics.weights), axis=1)
-        allowed = 10 * _tolerance(self.problem) + 128 * epsilon(y) * (1 + rate * jnp.abs(elapsed))
-        return y + change, defect <= allowed * size
+        swept = swept + neglected * basis.remainder
+        defect = change - dynamics.coupling(y, dynamics.effort(swept), transposed)
+        size = jnp.abs(y / basis.norm) + jnp.abs(change)
+        radians = 1 + self.rate * jnp.abs(elapsed)
+        allowed = 10 * _tolerance(self.problem) + 128 * epsilon(y) * radians
+        sound = dynamics.energy_scale(defect / allowed) <= dynamics.energy_scale(size)
+        return y + basis.norm * change, sound
 
     def settle(
         self, at: Cursor, window: Window, to: Cursor, angles: Array, cut_short: Array

@@ -125,18 +125,20 @@ def arnoldi(
     qw = effort(w)
     length = nonzero(q_norm(w, qw))
 
-    def reorthogonalise(basis: Basis, w: Vector, qw: Vector, beta: Array, wanted: Array) -> tuple:
-        def again(carry: tuple) -> tuple:
-            passes, wanted, w, qw, beta, column = carry
-            w, parts = basis.orthogonalise(w, jnp.where(wanted, qw, 0))
-            qw = effort(w)
-            shorter = q_norm(w, qw)
-            if in_kernel is not None:
-                shorter = jnp.where(wanted & in_kernel(w, qw), 0, shorter)
-            # A pass that removes much leaves rounding errors that need another.
-            return passes + 1, wanted & (shorter < 0.7 * beta), w, qw, shorter, column + parts
+    def reorthogonalise(basis: Basis, w: Vector, wanted: Array) -> tuple:
+        """The new `w`, what was removed from it, and whether it lies in the kernel of Q."""
 
-        start = 0, wanted, w, qw, beta, jnp.zeros(len(vectors), y.dtype)
+        def again(carry: tuple) -> tuple:
+            passes, wanted, w, column, null = carry
+            qw = effort(w)
+            null |= False if in_kernel is None else wanted & in_kernel(w, qw)
+            length = inner(w, qw)
+            w, parts = basis.orthogonalise(w, jnp.where(wanted & ~null, qw, 0))
+            # A pass that removes much leaves rounding errors that need another.
+            wanted &= ~null & (jnp.sum(parts**2) > length / 2)
+            return passes + 1, wanted, w, column + parts, null
+
+        start = 0, wanted, w, jnp.zeros(len(vectors), y.dtype), jnp.bool_(False)
         return lax.while_loop(lambda c: (c[0] < 3) & anywhere(c[1]), again, start)[2:]
 
     def finished(basis: Basis) -> Basis:
@@ -157,15 +159,15 @@ def arnoldi(
             diagonal = inner(qv, w)
             w, column = w - diagonal * v, jnp.where(index == j, diagonal, column)
         w = jnp.where(running, w, old.remainder)
+        rows = lax.dynamic_update_index_in_dim(old.vectors, v, j, 0)
+        basis, null = old._replace(vectors=rows, size=old.size + running), False
+        if careful is not False:
+            w, extra, null = reorthogonalise(basis, w, running & careful)
+            column = column if skew else column + extra
         qw = effort(w)
         beta = q_norm(w, qw)
-        rows = lax.dynamic_update_index_in_dim(old.vectors, v, j, 0)
-        basis = old._replace(vectors=rows, size=old.size + running)
-        if careful is not False:
-            w, qw, beta, extra = reorthogonalise(basis, w, qw, beta, running & careful)
-            column = column if skew else column + extra
         largest = jnp.maximum(largest, below if skew else below + jnp.abs(column[j]))
-        invariant = (beta <= 4 * eps * largest) | ((j + 1 == len(y)) & careful)
+        invariant = (beta <= 4 * eps * largest) | null | ((j + 1 == len(y)) & careful)
         beta = jnp.where(running, jnp.where(invariant, 0, beta), old.beta)
         column = jnp.where(index == j + 1, beta * running, column)
         hessenberg = lax.dynamic_update_index_in_dim(old.hessenberg, column, j, 1)
