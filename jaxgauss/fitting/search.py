@@ -18,6 +18,8 @@ _GROWTH = 1.7
 _DOUBT, _SCATTER = 1.0, 0.7
 # A start whose cost over a stretch is this many times the best fit's is given up.
 _HOPELESS = 2.0
+# Random starts drawn in search of one that is valid, and slow enough for the sampling.
+_DRAWS = 6
 # The systematic misfit with which an attempt may go on, and its growth with each start.
 _TOLERATED, _RELAXATION = 0.02, 1.15
 
@@ -82,10 +84,21 @@ def _attempt(objective: Objective, guess: Point, number: int) -> _Attempt:
     if not number:
         return _Attempt(guess.x, _horizons(objective, guess, 1))
     random = np.random.default_rng(number)
-    logarithms = random.normal(0, _SCATTER, objective.size)
-    logarithms[objective.parameters :] = 0
     horizons = _horizons(objective, guess, 2 ** random.uniform(-0.5, 2))
-    return _Attempt(objective.coordinates.scaled_by(logarithms), horizons)
+    for _ in range(_DRAWS):
+        logarithms = random.normal(0, _SCATTER, objective.size)
+        logarithms[objective.parameters :] = 0
+        start = objective.coordinates.scaled_by(logarithms)
+        point = objective(start, horizons[0])
+        if point is not None and not _may_be_aliased(objective, point):
+            break
+    return _Attempt(start, horizons)
+
+
+def _may_be_aliased(objective: Objective, point: Point) -> bool:
+    """A mode above the Nyquist frequency can pass for a slower one in the samples."""
+    gaps = np.median(np.abs(np.diff(objective.data.ts, append=objective.data.ts[:, -1:])), axis=1)
+    return bool(np.any(point.outcome.rate * gaps > np.pi))
 
 
 def _is_settled(objective: Objective, best: Result | None) -> bool:
@@ -93,7 +106,9 @@ def _is_settled(objective: Objective, best: Result | None) -> bool:
     if best is None:
         return False
     misfit = systematic_misfit(best.point)
-    return is_explained(objective, misfit) or best.hits >= (3 if misfit < 0.005 else 8)
+    if is_explained(objective, misfit) and not _may_be_aliased(objective, best.point):
+        return True
+    return best.hits >= (3 if misfit < 0.005 else 8)
 
 
 def _merge(best: Result | None, point: Point, history: list[float]) -> Result:
