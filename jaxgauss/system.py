@@ -138,8 +138,6 @@ class PoissonSystem(eqx.Module):
 class SecondOrderSystem(PoissonSystem):
     """A mechanical system from `PoissonSystem.from_second_order`, with state (q, M q')."""
 
-    M: Any
-
     def __init__(
         self,
         M: Any,
@@ -154,7 +152,7 @@ class SecondOrderSystem(PoissonSystem):
         half = _common_size(parts, "B")
         if half is None:
             raise ValueError("At least one of `M`, `K`, `C` and `B` must have a known shape.")
-        self.M = mass = parts["M"]
+        mass = parts["M"]
         inverse: AnyOperator
         if isinstance(mass, Operator):
             inverse, positive = Inverse(mass, half), mass.diagonal(jnp.float32)
@@ -173,6 +171,14 @@ class SecondOrderSystem(PoissonSystem):
         self.R = None if C is None else BlockDiagonal(half, None, parts["C"])
         self.G = None if B is None else OnMomenta(half, parts["B"])
         self.requirements = requirements
+
+    @property
+    def M(self) -> Any:
+        """The mass matrix. What the system stores is its inverse, as a block of Q."""
+        inverse = self.Q.lower
+        if isinstance(inverse, Inverse):
+            return inverse.matrix
+        return 1 / inverse if inverse.ndim == 1 else jnp.linalg.inv(inverse)
 
     def state(
         self,

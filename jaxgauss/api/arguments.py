@@ -57,16 +57,29 @@ def read_solver(solver: Any) -> Any:
     return solver
 
 
+def _check_times_survive(ts: Any) -> None:
+    exact = np.asarray(ts, float)
+    if np.max(np.abs(exact.astype(np.float32) - exact)) > 1e-4 * np.ptp(exact) > 0:
+        raise ValueError(
+            "`ts` is so far from zero that float32 cannot tell its times apart. Subtract `ts[0]`, "
+            'or use float64: jax.config.update("jax_enable_x64", True).'
+        )
+
+
 def read_options(
     ts: Any, dt: Any, order: Any, rtol: Any, solver: Any, inputs: Any, throw: bool, progress: bool
 ) -> Options:
     """Check all that can be checked without looking at values."""
-    ts = real_array(ts, "ts")
+    given, ts = ts, real_array(ts, "ts")
     if ts.ndim != 1 or not len(ts):
         raise ValueError(
             f"`ts` must be a 1-D sequence of times that starts with the time of `y0`, such as "
             f"[0, 10]; got shape {ts.shape}."
         )
+    if ts.dtype == jnp.float32 and not any(
+        isinstance(x, jax.Array) for x in jax.tree.leaves(given)
+    ):
+        _check_times_survive(given)
     if dt is not None and rtol is not None:
         raise ValueError(
             "Give `dt` (fixed steps) or `rtol` (adaptive steps), not both. For the tolerance of "
@@ -137,7 +150,9 @@ class _Closed(eqx.Module):
 def _closed(function: Callable[..., Array], dtype: Any, *shapes: tuple[int, ...]) -> _Closed:
     examples = [jnp.zeros(shape, dtype) for shape in shapes]
     traced = jax.make_jaxpr(lambda *x: function(*x).astype(dtype))(*examples)
-    return _Closed([jnp.asarray(x) for x in traced.consts], traced.jaxpr)
+    return _Closed(
+        [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in traced.consts], traced.jaxpr
+    )
 
 
 def _hides_values(term: Any) -> bool:
@@ -145,14 +160,18 @@ def _hides_values(term: Any) -> bool:
     return isinstance(term, Operator) and not all(map(eqx.is_array, leaves))
 
 
+def _is_real(x: Any) -> bool:
+    return eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.floating)
+
+
 def _cast(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_real(x) else x, tree)
 
 
 def working_dtype(system: PoissonSystem, y0: Array) -> Any:
     """The wider of the precisions of the state and of the system's constant operators."""
     terms = [x for x in (system.J, system.Q, system.R, system.G) if not is_state_function(x)]
-    arrays = [x for x in jax.tree.leaves(terms) if eqx.is_inexact_array(x)]
+    arrays = [x for x in jax.tree.leaves(terms) if _is_real(x)]
     return jnp.result_type(y0, *arrays)
 
 

@@ -122,8 +122,11 @@ def _solve_batch(
 
 def _read_params(params: Any) -> Any:
     def is_numbers(x: Any) -> bool:
-        nested = isinstance(x, list | tuple) and all(np.isscalar(v) for v in jax.tree.leaves(x))
-        return nested and bool(x) and not any(isinstance(v, dict) for v in x)
+        """A list of numbers, however nested, or a flat tuple of them, is one array."""
+        entries = (
+            jax.tree.leaves(x, is_leaf=lambda v: isinstance(v, dict)) if type(x) is list else x
+        )
+        return type(x) in (list, tuple) and len(x) > 0 and all(map(np.isscalar, entries))
 
     def read(x: Any) -> Array:
         return x if isinstance(x, jax.Array) else real_array(x, "params")

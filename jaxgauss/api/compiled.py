@@ -3,13 +3,14 @@
 import contextlib
 import dis
 import functools
+import itertools
 import types
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
+import scipy.sparse
 
 _TRACED = (jax.Array, np.ndarray, np.generic, float)
 
@@ -27,30 +28,55 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.value is self.value
 
 
-def _captured(function: Any, depth: int = 3) -> Iterator[Any]:
-    """The numbers, arrays and helpers that a function reads from outside itself.
+def _captured(value: Any, depth: int = 5) -> Iterator[Any]:
+    """The parameters that a function can reach outside its arguments.
 
-    They are baked into its trace, so one that a notebook has since rebound must miss the cache.
+    They are baked into its trace, so one that a notebook has since changed must miss the
+    cache. Integers inside containers are left out, as they are more often counters.
     """
-    function = getattr(function, "func", function)
-    if not isinstance(function, types.FunctionType) or not depth:
+    if isinstance(value, float | complex):
+        yield repr(value)
+    elif isinstance(value, jax.core.Tracer) or not depth:
         return
+    elif isinstance(value, _TRACED) or scipy.sparse.issparse(value):
+        yield _ByIdentity(value)
+    elif isinstance(value, types.FunctionType):
+        for read in _variables(value):
+            is_function = isinstance(read, types.FunctionType)
+            if is_function or isinstance(read, int | str):
+                yield read
+            if not is_function or read.__globals__ is value.__globals__:
+                yield from _captured(read, depth - 1)
+    else:
+        for part in itertools.islice(_parts(value), 64):
+            yield from _captured(part, depth - 1)
+
+
+def _parts(value: Any) -> Iterable[Any]:
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, dict):
+        return value.values()
+    if isinstance(value, functools.partial):
+        return value.func, value.args, value.keywords
+    if isinstance(value, types.MethodType):
+        return value.__self__, value.__func__
+    return (
+        ()
+        if isinstance(value, types.ModuleType | type)
+        else getattr(value, "__dict__", {}).values()
+    )
+
+
+def _variables(function: types.FunctionType) -> Iterator[Any]:
+    """The globals and enclosing variables that a function reads and does not itself assign."""
     code = function.__code__
-    # What the function itself assigns, such as a counter of calls, is no parameter.
     written = _written(code)
-    values = [function.__globals__.get(name) for name in _names(code) if name not in written]
+    yield from (function.__globals__.get(name) for name in _names(code) if name not in written)
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):
-            values += [] if name in written else [cell.cell_contents]
-    for value in values:
-        if isinstance(value, float):
-            yield repr(value)
-        elif isinstance(value, int):
-            yield value
-        elif isinstance(value, (*_TRACED, types.FunctionType, eqx.Module)):
-            yield _ByIdentity(value)
-        if getattr(value, "__globals__", None) is function.__globals__:
-            yield from _captured(value, depth - 1)
+        if name not in written:
+            with contextlib.suppress(ValueError):
+                yield cell.cell_contents
 
 
 @functools.lru_cache(256)
@@ -65,7 +91,7 @@ def _names(code: types.CodeType) -> list[str]:
 
 
 def _is_partial(x: Any) -> bool:
-    return isinstance(x, functools.partial)
+    return isinstance(x, jax.tree_util.Partial)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -88,7 +114,8 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
             None if isinstance(x, _TRACED) else x if isinstance(x, Hashable) else _ByIdentity(x)
             for x in leaves
         )
-        functions = filter(callable, jax.tree.leaves(arguments, is_leaf=_is_partial))
+        nodes = jax.tree.leaves(arguments, is_leaf=_is_partial)
+        functions = [x.func if _is_partial(x) else x for x in nodes if callable(x)]
         captured = tuple(value for f in functions for value in _captured(f))
         return flat(
             structure,

@@ -1,7 +1,8 @@
 """Derivatives of every order and mode, from one tangent map and one adjoint map.
 
-A loop of traced length has no reverse mode, and `custom_vjp` has no forward mode. So the
-derivatives of F become one primitive, the multilinear form
+A loop of traced length has no reverse mode, `custom_vjp` has no forward mode, and `scan` drops
+a `custom_jvp` rule once it has used it. So F and its derivatives become one primitive, the
+multilinear form
 
     (λ, v₁, ..., v_k) -> λ · DᵏF(a)[v₁, ..., v_k]
 
@@ -18,7 +19,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -49,11 +49,12 @@ class _Function:
     """F on flat lists of arrays."""
 
     rules: Rules
+    value: Callable[..., tuple[Any, Any]]
     structure: Any
     static: Any
-    results: Any
     argument_shapes: list[Any]
-    result_shapes: list[Any]
+    output_shapes: tuple[Any, Any]
+    effects: frozenset
 
     def argument(self, arrays: Sequence[Any]) -> Any:
         return eqx.combine(self.structure.unflatten(arrays), self.static)
@@ -63,12 +64,16 @@ class _Function:
         return self.structure.unflatten([chosen.get(i) for i in range(len(self.argument_shapes))])
 
     def shapes(self, slot: Slot) -> list[Any]:
-        return self.result_shapes if slot is None else [self.argument_shapes[i] for i in slot]
+        if slot is None:
+            return jax.tree.leaves(self.output_shapes[0])
+        return [self.argument_shapes[i] for i in slot]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Form:
     """Operands are F's arguments, then the arrays of each filled slot.
+
+    With no slot filled it is F itself, and returns the extras too.
 
     `levels` lists enclosing `vmap`s, innermost first: the size, and which operands are mapped.
     """
@@ -89,6 +94,8 @@ class _Form:
 
     def evaluate(self, *operands: Array) -> Arrays:
         function, (arguments, *values) = self.function, self.split(operands)
+        if not self.filled:
+            return jax.tree.leaves(function.value(*arguments))
         rules, slots = function.rules, list(zip(self.filled, values, strict=True))
         first = self.filled.index(None) if self.open is not None else 0
         slot, given = slots.pop(first)
@@ -100,7 +107,8 @@ class _Form:
             assert self.open is not None
             wanted = function.part(self.open, [arrays[i] for i in self.open])
             adjoint = rules.adjoint if slots else rules.gradient
-            return jax.tree.leaves(adjoint(a, wanted, function.results.unflatten(given)))
+            cotangent = jax.tree.unflatten(jax.tree.structure(function.output_shapes[0]), given)
+            return jax.tree.leaves(adjoint(a, wanted, cotangent))
 
         for direction in slots:
             base = functools.partial(_directional, base, *direction)
@@ -133,9 +141,11 @@ def _compiled(*operands: Array, form: _Form) -> Arrays:
     return _evaluate(*operands, form=form)
 
 
-def _abstract(*operands: Any, form: _Form) -> list[Any]:
-    batch = tuple(size for size, _ in reversed(form.levels))
-    return [jax.core.ShapedArray(batch + x.shape, x.dtype) for x in form.function.shapes(form.open)]
+def _abstract(*operands: Any, form: _Form) -> tuple[list[Any], frozenset]:
+    function, batch = form.function, tuple(size for size, _ in reversed(form.levels))
+    shapes = function.shapes(form.open) if form.filled else jax.tree.leaves(function.output_shapes)
+    effects = frozenset() if form.filled else function.effects
+    return [jax.core.ShapedArray(batch + x.shape, x.dtype) for x in shapes], effects
 
 
 def _bind(
@@ -161,14 +171,15 @@ def _jvp(
             change = [ad.instantiate_zeros(x) for x in change]
             terms.append(_bind(form, [*groups[:i], change, *groups[i + 1 :]], flags))
     slot = tuple(i for i, x in enumerate(moves) if not isinstance(x, ad.Zero))
-    slot = tuple(i for i in slot if jnp.issubdtype(primals[i].dtype, jnp.floating))
+    slot = tuple(i for i in slot if jnp.issubdtype(primals[i].dtype, jnp.inexact))
     if slot:
         extended = [[*level, [level[0][i] for i in slot]] for level in flags]
         operands = [*groups, [moves[i] for i in slot]]
         terms.append(_bind(form, operands, extended, filled=(*form.filled, slot)))
     outputs = _form_p.bind(*primals, form=form)
-    terms = terms or [[jnp.zeros_like(x) for x in outputs]]
-    return outputs, [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+    sums = [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+    constant = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs[len(sums) :]]
+    return outputs, sums + constant
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, form: _Form) -> list[Any]:
@@ -200,10 +211,10 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any], *, form: _Form) -> tu
     return outputs, [0] * len(outputs)
 
 
-_form_p = Primitive("jaxgauss_derivative")
+_form_p = Primitive("jaxgauss_solve")
 _form_p.multiple_results = True
 _form_p.def_impl(_compiled)
-_form_p.def_abstract_eval(_abstract)
+_form_p.def_effectful_abstract_eval(_abstract)
 mlir.register_lowering(_form_p, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_form_p] = _jvp
 ad.primitive_transposes[_form_p] = _transpose
@@ -215,33 +226,15 @@ def differentiable(rules: Rules, argument: Any) -> tuple[Any, Any]:
     dynamic, static = eqx.partition(argument, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
 
-    @jax.custom_jvp
-    def primal(*arrays: Array) -> tuple[Any, Any]:
-        return traced(*arrays)
-
-    # Compiled code is cached, so the derivative rule does not trace the solve again.
+    # The trace is cached, so binding, batching and lowering share one.
     @jax.jit
-    def traced(*arrays: Array) -> tuple[Any, Any]:
-        result, extras = rules.primal(eqx.combine(jax.tree.unflatten(structure, arrays), static))
-        # Under `vmap` every tangent is mapped, so every result must be. XLA removes this again.
-        mapped = jnp.any(jnp.concatenate([x.ravel()[:1] != 0 for x in arrays]))
-        return jax.tree.map(lambda x: jnp.where(mapped, x, x), result), extras
+    def value(*arrays: Array) -> tuple[Any, Any]:
+        return rules.primal(eqx.combine(jax.tree.unflatten(structure, arrays), static))
 
-    def rule(arrays: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
-        result, extras = primal(*arrays)
-        leaves, results = jax.tree.flatten(result)
-        shapes = [[jax.ShapeDtypeStruct(x.shape, x.dtype) for x in xs] for xs in (arrays, leaves)]
-        slot = tuple(
-            i
-            for i, (x, dx) in enumerate(zip(arrays, tangents, strict=True))
-            if not isinstance(dx, SymbolicZero) and jnp.issubdtype(x.dtype, jnp.floating)
-        )
-        changes = [jnp.zeros_like(x) for x in leaves]
-        if slot:
-            form = _Form(_Function(rules, structure, static, results, *shapes), (slot,), None)
-            changes = _form_p.bind(*arrays, *(tangents[i] for i in slot), form=form)
-        none = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), extras)
-        return (result, extras), (jax.tree.unflatten(results, changes), none)
-
-    primal.defjvp(rule, symbolic_zeros=True)
-    return primal(*arrays)
+    traced, outputs = jax.make_jaxpr(value, return_shape=True)(*arrays)
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
+    function = _Function(
+        rules, value, structure, static, shapes, outputs, frozenset(traced.effects)
+    )
+    leaves = _form_p.bind(*arrays, form=_Form(function, (), None))
+    return jax.tree.unflatten(jax.tree.structure(outputs), leaves)

@@ -88,7 +88,8 @@ def _adjoint(problem: Problem, model: Any, cotangent: Path) -> tuple[Any, Array,
         state = _unless_failed(problem, at.report.status, state)
         work = work + jnp.where(saved, cotangent.work[grid.rows[gap]], 0)
         span = span._replace(length=jnp.where(accepted, span.length, 0))
-        y, solved = jnp.where(accepted, y, 0), jnp.where(accepted, at.previous.increments, 0)
+        y = jnp.where(accepted | at.alive, y, 1)
+        solved = jnp.where(accepted, at.previous.increments, 0)
 
         def one_step(model: Any, y: Array, ends: Array) -> tuple[Array, Array]:
             system, inputs = eqx.combine(model, (problem.system, problem.inputs))

@@ -47,7 +47,7 @@ def companion_order(order: int) -> int:
 class Memory(NamedTuple):
     h: PerLane
     done: PerLane
-    floor: PerLane
+    floor: Float[Array, "2 *lanes"]
     stiffness: Int[Array, "*lanes"]
     crawling: Int[Array, "*lanes"]
 
@@ -83,10 +83,9 @@ class AdaptiveSteps(Control):
 
     def start(self, dynamics: Dynamics, y: State) -> Memory:
         zero, times = jnp.zeros_like(y[0]), self.grid.times
-        size, speed = dynamics.norms(
-            jnp.stack([y, dynamics.slopes(y[None], times[0] + zero[None])[0]])
-        )
-        h = longest_angle(self.rtol, self._weaker_order) / 2 * size / speed
+        slope = dynamics.slopes(y[None], times[0] + zero[None])[0]
+        size, speed = _sizes(dynamics, jnp.stack([y, slope]))
+        h = longest_angle(self.rtol, self._weaker_order) / 2 * size[0] / speed[0]
         h = jnp.where(h > 0, jnp.minimum(h, self._duration), self._duration)
         floor = epsilon(y) * size
         count = jnp.zeros(zero.shape, jnp.int32)
@@ -130,7 +129,7 @@ class AdaptiveSteps(Control):
 
         change = stages.increments.sum(0)
         vectors = jnp.stack([change - other.increments.sum(0), step.y, step.y + change])
-        error, before, after = dynamics.norms(vectors)
+        error, before, after = _sizes(dynamics, vectors)
         if dynamics.inputs is not None:
             missed, push = _input_sizes(step)
             error = jnp.maximum(error, missed) if self.smooth_inputs else error
@@ -140,6 +139,8 @@ class AdaptiveSteps(Control):
         excess = error / (allowed * nonzero(jnp.maximum(jnp.maximum(before, after), memory.floor)))
         if dynamics.inputs is not None and self.smooth_inputs and self.for_derivatives:
             excess = jnp.maximum(excess, _dormant_input_error(step, self._duration) / allowed)
+        # The second norm is only there for the kernel of Q, so it gets some slack.
+        excess = jnp.where(jnp.isfinite(excess[1]), jnp.maximum(excess[0], excess[1] / 8), jnp.nan)
         solved = stages.converged & other.converged & jnp.isfinite(excess)
         accepted = solved & (excess <= 1)
         factor = jnp.clip(0.9 * excess ** (-1 / (self._weaker_order + 1)), 0.2, 4)
@@ -163,7 +164,7 @@ class AdaptiveSteps(Control):
 
         crawling = jnp.where(h * MAX_STEPS < self._duration, memory.crawling + 1, 0)
         collapsed = (span.length <= 0) | (~accepted & (share < eps**1.5)) | (crawling > _PATIENCE)
-        finite = is_finite(stages.increments) & is_finite(other.increments) & jnp.isfinite(error)
+        finite = is_finite(stages.increments) & is_finite(other.increments) & jnp.isfinite(error[0])
         too_stiff = (stiffness >= _STIFF_EVIDENCE) & isinstance(self.solver, Trial)
         status = status_code(
             (too_stiff, Status.NOT_CONVERGED),
@@ -181,8 +182,14 @@ class AdaptiveSteps(Control):
         return Outcome(stages, accepted & ~collapsed, status), memory, (main, spare)
 
 
-def _input_sizes(step: Step) -> tuple[PerLane, PerLane]:
-    """The Q-norms of the quadrature error of G u, and of G u at its largest.
+def _sizes(dynamics: Dynamics, vectors: Stacked) -> Float[Array, "s 2 *lanes"]:
+    """Q-norms, and largest entries, which also see coordinates that carry no energy."""
+    largest = jnp.stack([dynamics.magnitude(v[None]) for v in vectors])
+    return jnp.stack([dynamics.norms(vectors), largest], axis=1)
+
+
+def _input_sizes(step: Step) -> tuple[Array, Array]:
+    """The `_sizes` of the quadrature error of G u, and of G u at its largest.
 
     Both Gauss rules are blind to a jump near either end of a step; Lobatto's is not.
     """
@@ -201,18 +208,22 @@ def _input_sizes(step: Step) -> tuple[PerLane, PerLane]:
         jnp.stack([step.y, step.y]),
         jnp.stack([missed, jnp.max(jnp.abs(values), axis=0)]),
     )
-    error, push = step.dynamics.norms(forces)
+    error, push = _sizes(step.dynamics, forces)
     return error, push
 
 
-def _dormant_input_error(step: Step, duration: Array) -> PerLane:
-    """The relative quadrature error of the input with its zero parameters set to one.
+def _dormant_input_error(step: Step, duration: Array) -> Array:
+    """The relative quadrature error of the input's derivative in its zero parameters.
 
-    A term of zero amplitude does not show in the input, but does in its derivative.
+    A term of zero amplitude shows neither in the input nor in the state.
     """
-    inputs = step.dynamics.inputs
-    awake = jax.tree.map(lambda x: nonzero(x) if eqx.is_inexact_array(x) else x, inputs)
-    dynamics = dataclasses.replace(step.dynamics, inputs=awake)
+    parameters, rest = eqx.partition(step.dynamics.inputs, eqx.is_inexact_array)
+    direction = jax.tree.map(lambda x: (x == 0).astype(x.dtype), parameters)
+
+    def derivative(t: Array) -> Array:
+        return jax.jvp(lambda p: eqx.combine(p, rest)(t), (parameters,), (direction,))[1]
+
+    dynamics = dataclasses.replace(step.dynamics, inputs=derivative)
     missed, push = _input_sizes(dataclasses.replace(step, dynamics=dynamics))
     error = missed / (0.01 * duration * push)
     return jnp.where(jnp.isfinite(error), error, 0)

@@ -121,8 +121,8 @@ class Stepper:
 
     def advance(self, at: Position, workspace: Any) -> tuple[Position, Any]:
         control, active = self.control, at.alive & ~at.arrived & (at.gap < self.grid.used)
-        # Idle lanes take a step of length zero, from zero if they hold NaN.
-        y = jnp.where(at.alive, at.y, 0)
+        # Idle lanes take a step of length zero, from a harmless state if they have failed.
+        y = jnp.where(at.alive, at.y, 1)
         span = control.propose(at.memory, at.gap, *lax.stop_gradient((self.dynamics, y)))
         span = span._replace(length=jnp.where(active, span.length, 0))
         step = make_step(self.dynamics, control.tableau, self.grid.ends(at.gap), span, y)

@@ -45,7 +45,7 @@ def _objects(entries: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
 def _scatter(array: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Split the leading `shape` axes of an array into entries."""
     size = math.prod(shape)
-    if not 0 < size <= _BUDGET:
+    if not 0 < size <= _BUDGET or jnp.issubdtype(array.dtype, jax.dtypes.extended):
         raise _Unsuitable
     if not isinstance(array, jax.Array):
         return _objects(list(np.asarray(array).reshape(size)), shape)
@@ -92,7 +92,7 @@ def _rearrange(equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
 def _elementwise(equation: Any, inputs: list[np.ndarray]) -> np.ndarray:
     def one(*entries: Any) -> Any:
         shape = jnp.broadcast_shapes(*(np.shape(x) for x in entries))
-        operands = [jnp.broadcast_to(x, shape) if np.ndim(x) else x for x in entries]
+        operands = [jnp.broadcast_to(x, shape) for x in entries]
         return equation.primitive.bind(*operands, **equation.params)
 
     aval = equation.outvars[0].aval
