@@ -53,7 +53,7 @@ def test_energy_at_each_iterate(build, damped, order, problem, h, sign):
 
 @pytest.mark.parametrize(
     ("solver", "order"),
-    [pytest.param(None, 8, marks=pytest.mark.quick), (jg.QLanczos(), 2), (jg.Direct(), 14)],
+    [(None, 8), (jg.QLanczos(), 2), (jg.Direct(), 14)],
     ids=["default", "krylov", "direct"],
 )
 @seeded

@@ -51,7 +51,7 @@ def test_energy_and_vector_field():
     [
         (6, "diagonal", jg.Picard()),
         (6, "dense", jg.Direct()),
-        (70, "sparse", None),
+        pytest.param(70, "sparse", None, marks=pytest.mark.slow),
         (70, "sparse", jg.Direct()),
     ],
     ids=["diagonal", "dense", "sparse", "banded"],
@@ -72,6 +72,7 @@ def test_second_order_systems(count, form, solver):
         assert error(system.velocities(ys), expected[:, count:]) < 1e-9
 
 
+@pytest.mark.slow
 def test_gradient_in_a_sparse_mass_matrix():
     M, K = rod(6)
     mass, (q0, v0) = BCOO.from_scipy_sparse(M), np.random.default_rng(1).normal(size=(2, 6))

@@ -14,7 +14,7 @@ CASES = {
         "reverse",
     ),
     "forward": (Route(Chain(12, "sparse"), order=2), "forward"),
-    "sparse": (Route(Chain(12, "sparse"), order=6), "reverse"),
+    "sparse": (Route(Chain(80, "sparse"), order=6), "reverse"),
     "forward_adaptive": (Route(Chain(12), adaptive=True), "forward"),
     "float32": (Route(Chain(12), single=True), "reverse"),
     "lineax": (Route(Chain(12, "lineax"), jg.QLanczos("exponential")), "reverse"),

@@ -8,7 +8,6 @@ import pytest
 
 from jaxgauss.derivatives.reversal import reverse, slots_for
 
-pytestmark = pytest.mark.quick
 MOST = 3000
 
 

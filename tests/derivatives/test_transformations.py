@@ -105,6 +105,7 @@ def test_step_in_a_scan(route):
         assert error(gradient(x), references.jacobian(reference, x)) < 1e-10
 
 
+@pytest.mark.slow
 def test_jacobian_at_rest_is_the_propagator():
     family = Chain(5)
     values = family.values()

@@ -8,6 +8,7 @@ from tests.problems import Chain, Route, cases
 
 ROUTES = {
     "default": Route(Chain(80)),
+    "jit": Route(Chain(80), order=2, entry="jit"),
     "adaptive": Route(Chain(80), adaptive=True),
     "exponential": Route(Chain(80), jg.QLanczos("exponential", reuse=False)),
     "partial_fractions": Route(Chain(80), jg.QLanczos("partial_fractions", reuse=False), order=10),
@@ -21,7 +22,7 @@ ROUTES = {
     "damped_one_basis_a_step": Route(Chain(80, damped=True), jg.QLanczos(reuse=False)),
     "damped_float32": Route(Chain(80, damped=True), single=True, adaptive=True),
 }
-SLOW = list(ROUTES)[7:]
+SLOW = list(ROUTES)[8:]
 
 
 class TestLarge(LinearSystem):

@@ -106,7 +106,8 @@ def test_an_endless_adaptive_solve_is_refused():
         jg.solve(family.system(values), values["y0"], np.linspace(0, 1e15, 501), rtol=1e-9)
 
 
-def test_memory_follows_the_size_and_not_the_steps():
+@pytest.mark.slow
+def test_memory_stays_in_proportion_at_a_million_states():
     def memory(count):
         family = Chain(count)
         solve = jax.jit(lambda v, dt: jg.solve(family.system(v), v["y0"], v["ts"], dt=dt))

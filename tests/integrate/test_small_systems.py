@@ -29,6 +29,6 @@ SLOW = list(ROUTES)[11:]
 
 
 class TestSmall(LinearSystem):
-    @pytest.fixture(params=cases(ROUTES, quick=["default", "float32", "direct"], slow=SLOW))
+    @pytest.fixture(params=cases(ROUTES, quick=["adaptive", "direct"], slow=SLOW))
     def route(self, request):
         return request.param

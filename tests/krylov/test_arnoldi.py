@@ -9,7 +9,6 @@ from jaxgauss.krylov.gmres import gmres_cycle
 from tests.problems import Chain
 from tests.references import error
 
-pytestmark = pytest.mark.quick
 FAMILY = Chain(200, damped=True)
 
 

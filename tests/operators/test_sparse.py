@@ -8,8 +8,6 @@ from jaxgauss.operators.inverse import Inverse
 from jaxgauss.operators.sparse import Coordinates, Diagonals, PaddedRows, from_entries
 from tests.references import error
 
-pytestmark = pytest.mark.quick
-
 
 def entries(kind, shape):
     rng, rows = np.random.default_rng(0), np.arange(shape[0])
@@ -27,6 +25,7 @@ def convert(matrix):
     return from_entries(coo.row, coo.col, coo.data, coo.shape)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("shape", [(50, 50), (50, 35), (35, 50)], ids=str)
 @pytest.mark.parametrize("kind", [Diagonals, PaddedRows, Coordinates])
 def test_layouts(kind, shape):

@@ -89,7 +89,7 @@ def test_iterates(variant, order, damped):
 )
 def test_stopping_at_any_tolerance(variant, order, damped):
     """Unlike `iterates`, a step reorthogonalises only when it must, or stores no basis."""
-    family = Chain(100, damped=damped)
+    family = Chain(200, damped=damped)
     for seed, h in enumerate([1e-3, 0.02, 0.3]):
         values = stiff_values(family, seed)
         if variant == "exponential":
