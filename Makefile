@@ -35,5 +35,5 @@ $(RUN):
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(RUN)
-	$(RUN) -m pip install -q --disable-pip-version-check --no-compile -e ".[$*]"
+	$(RUN) -m pip install -q --disable-pip-version-check -e ".[$*]"
 	touch $@
