@@ -43,7 +43,8 @@ def measure(name, function, error, settings=(None,), target=np.inf):
         arguments = () if setting is None else (setting,)
         result, seconds = once(function, *arguments)
         if "first" not in row:
-            row["first"], seconds = seconds, once(function, *arguments)[1]
+            row["first"] = seconds
+            seconds = once(function, *arguments)[1] if seconds < 30 else seconds
         row.update(error=error(result), setting=None if setting is None else float(setting))
         if row["error"] <= target:
             row["seconds"] = seconds = warm_time(function, *arguments) if seconds < 5 else seconds
@@ -68,9 +69,12 @@ def show(title, rows):
     for row in rows:
         setting = "" if row["setting"] is None else f"{row['setting']:.2g}"
         memory = f"  {row['memory'] / 1e6:.0f} MB" if "memory" in row else ""
-        ratio = row["seconds"] / rows[0]["seconds"]
+        # A run that never met the target is shown at its last setting, and marked.
+        missed = np.isinf(row["seconds"])
+        seconds = row["points"][-1][1] if missed else row["seconds"]
+        ratio, memory = seconds / rows[0]["seconds"], memory + "  TOO INACCURATE" * bool(missed)
         print(
-            f"{row['name']:44}{row['seconds'] * 1e3:9.2f} ms{ratio:8.2f}"
+            f"{row['name']:44}{seconds * 1e3:9.2f} ms{ratio:8.2f}"
             f"{row['error']:10.1e}{row['first']:10.1f} s  {setting}{memory}",
             flush=True,
         )

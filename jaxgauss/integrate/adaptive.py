@@ -113,7 +113,7 @@ class AdaptiveSteps(Control):
         share = taken / self._duration
         # Error per unit step, except where the estimate is pessimistic or at a jump.
         generous = (self._companion.order < self.tableau.order) | (share < eps**0.5)
-        allowed = jnp.maximum(self.rtol * jnp.maximum(share, 0.01 * generous), 4 * eps)
+        allowed = jnp.maximum(self.rtol * jnp.maximum(share, 0.003 * generous), 4 * eps)
         step = dataclasses.replace(
             step,
             tolerance=round_off(self._duration / memory.h, step.y),
@@ -147,7 +147,7 @@ class AdaptiveSteps(Control):
         factor = jnp.where(solved, factor, 0.4)
 
         stiffness = memory.stiffness
-        if isinstance(self.solver, Automatic | Picard):
+        if isinstance(self.solver, Automatic | Trial | Picard):
             # Sweeps converge ever more slowly as the step grows, and then not at all.
             slow = ~step.fallback & (other.iterations + stages.iterations > MAX_SWEEPS * 2 // 3)
             held_back = ~solved | (slow & (factor > 1.5))

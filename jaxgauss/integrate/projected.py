@@ -90,14 +90,17 @@ class Projected:
     def _careful(self) -> bool:
         return self.problem.solver is not None
 
-    def _space(self, y: Vector) -> _Space:
+    def _workspace(self) -> Array:
+        return workspace(basis_limit(self.problem, _CAPACITY - 1), self.problem.y0, spare=1)
+
+    def _space(self, y: Vector, vectors: Array) -> _Space:
         problem, dynamics = self.problem, self.full.dynamics
         limit = min(basis_limit(problem, _CAPACITY - 1), len(y))
         basis, _ = arnoldi(
             lambda e: dynamics.coupling(y, e),
             dynamics.effort,
             y,
-            workspace(limit, y, spare=1),
+            vectors,
             limit=limit,
             skew=problem.system.R is None,
             careful=self._careful,
@@ -107,7 +110,9 @@ class Projected:
         bound = last_coefficient_limit(dataclasses.replace(problem, rtol=None), basis.beta)
         rate = jnp.maximum(jnp.max(jnp.abs(basis.hessenberg)), 1 / nonzero(problem.duration))
         drifts = (basis.beta == 0) | (basis.beta * bound <= rate * epsilon(y) ** 0.5)
-        vectors = basis.vectors.at[basis.size].set(jnp.where(drifts, basis.remainder / rate, 0))
+        vectors = lax.dynamic_update_index_in_dim(
+            basis.vectors, drifts * basis.remainder / rate, basis.size, 0
+        )
         matrix = basis.hessenberg.at[basis.size, basis.size - 1].set(jnp.where(drifts, rate, 0))
         bound = jnp.where(dynamics.has_negative_energy(basis.remainder), -1, bound)
         # A zero vector has been given the norm 1.
@@ -118,7 +123,13 @@ class Projected:
         R, Q = self.problem.system.R, self.problem.system.Q
         if isinstance(R, BlockDiagonal) and isinstance(Q, BlockDiagonal) and R.upper is None:
             left, right, R, Q = left[:, R.half :], right[:, R.half :], R.lower, Q.lower
-        return dot(left, lax.map(lambda v: apply(Q, apply(R, apply(Q, v))), right).T)
+
+        def form(v: Vector) -> Vector:
+            return apply(Q, apply(R, apply(Q, v)))
+
+        # Sparse products stay in cache one vector at a time.
+        sparse = isinstance(R, Operator) or isinstance(Q, Operator)
+        return dot(left, (lax.map(form, right) if sparse else jax.vmap(form)(right)).T)
 
     def _projection(self, free: _Space, forced: Any) -> tuple[_Projection, _Space]:
         """The projected system, and the small parts of all its spaces, stacked."""
@@ -154,13 +165,13 @@ class Projected:
             return None
         units = jnp.eye(len(problem.inputs(problem.ts[0])), dtype=y0.dtype)
         columns = jax.vmap(lambda u: apply_at(problem.system.G, "G", y0, u))(units)
-        spaces = lax.map(self._space, columns)
+        spaces = lax.map(lambda column: self._space(column, self._workspace()), columns)
         vectors = spaces.vectors.reshape(-1, len(y0))
         among = None if problem.system.R is None else self._dissipation(vectors, vectors)
         return jax.vmap(self.full.dynamics.effort)(columns), spaces, vectors, among
 
-    def _window(self, y: Vector, at: Position, path: Path, forced: Any) -> tuple:
-        free = self._space(y)
+    def _window(self, y: Vector, at: Position, path: Path, vectors: Array, forced: Any) -> tuple:
+        free = self._space(y, vectors)
         dynamics, spaces = self._projection(free, forced)
         stepper = dataclasses.replace(self.full, dynamics=dynamics)
         c0 = jnp.zeros_like(dynamics.weights).at[0].set(free.norm)
@@ -204,16 +215,23 @@ class Projected:
             failed |= ~(jnp.abs(defect) <= 64 * epsilon(y) * scale)
         status = jnp.where(failed & at.alive, Status.NOT_CONVERGED.value, status)
         stats = at.report.stats.plus(stats.steps - at.report.stats.steps, free.size, free.size)
-        return y1, end._replace(alive=end.alive & ~failed, report=Report(status, stats)), path
+        return (
+            y1,
+            end._replace(alive=end.alive & ~failed, report=Report(status, stats)),
+            path,
+            free.vectors,
+        )
 
     def run(self) -> tuple[Path, Report]:
         y0, forced = self.problem.y0, self._forced_spaces()
-        size = jax.eval_shape(lambda: self._projection(self._space(y0), forced)[0].weights)
+        size = jax.eval_shape(
+            lambda: self._projection(self._space(y0, self._workspace()), forced)[0].weights
+        )
         start = _in_coordinates(self.full.start(y0), jnp.zeros(size.shape, y0.dtype))
-        _, at, path = lax.while_loop(
+        _, at, path, _ = lax.while_loop(
             lambda carry: self.full.unfinished(carry[1]),
-            lambda carry: self._window(*carry, forced),
-            (y0, start, Path.unreached(self.problem)),
+            lambda carry: self._window(*carry, forced=forced),
+            (y0, start, Path.unreached(self.problem), self._workspace()),
         )
         return path, at.report
 

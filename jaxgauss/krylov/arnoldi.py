@@ -147,9 +147,14 @@ def arnoldi(
         )
 
     def extend(carry: tuple) -> tuple:
-        j, running, old, last_qw, previous, previous_qv, largest, state = carry
+        j, running, old, last_qw, previous_qv, largest, state = carry
         gain = jnp.where(running, 1 / nonzero(old.beta), 0)
-        v, qv = old.remainder * gain, last_qw * gain
+        rows = lax.dynamic_update_index_in_dim(old.vectors, old.remainder * gain, j, 0)
+        # Read back from the basis, these need no buffers of their own.
+        previous, v = (
+            lax.dynamic_index_in_dim(rows, i, 0, False) for i in (jnp.maximum(j - 1, 0), j)
+        )
+        qv = last_qw * gain
         below = jnp.where(running & (j > 0), old.beta, 0)
         w = coupling(qv)
         above = -below if skew else inner(previous_qv, w)
@@ -159,7 +164,6 @@ def arnoldi(
             diagonal = inner(qv, w)
             w, column = w - diagonal * v, jnp.where(index == j, diagonal, column)
         w = jnp.where(running, w, old.remainder)
-        rows = lax.dynamic_update_index_in_dim(old.vectors, v, j, 0)
         basis, null = old._replace(vectors=rows, size=old.size + running), False
         if careful is not False:
             w, extra, null = reorthogonalise(basis, w, running & careful)
@@ -175,12 +179,12 @@ def arnoldi(
         new_state, stop = monitor(state, finished(basis))
         state = select(running, new_state, state)
         running = running & ~stop & (beta > 0)
-        return j + 1, running, basis, qw, v, None if skew else qv, largest, state
+        return j + 1, running, basis, qw, None if skew else qv, largest, state
 
     zero, nothing, none = jnp.zeros((), y.dtype), jnp.zeros_like(y), jnp.int32(0)
     hessenberg = jnp.zeros((len(vectors), len(vectors)), y.dtype)
     empty = Basis(vectors, hessenberg, w, length, length * scale, none)
-    start = none, jnp.asarray(active), empty, qw, nothing, None if skew else nothing, zero, state
+    start = none, jnp.asarray(active), empty, qw, None if skew else nothing, zero, state
     end = lax.while_loop(lambda c: (c[0] < min(limit, len(y))) & anywhere(c[1]), extend, start)
     return finished(end[2]), end[-1]
 

@@ -20,7 +20,7 @@ def rigid_body(inertia: Any, damping: Any = None) -> PoissonSystem:
         inertia: The three principal moments.
         damping: Viscous friction about each axis, or one number for all.
 
-    The inputs, if any, are the three torques in the body's frame.
+    The inputs, if any, are the three torques in the body's frame. A single number acts on all.
     """
     given = {"inertia": inertia} | ({} if damping is None else {"damping": damping})
     inertia, *friction = per_element(given, 3)

@@ -21,7 +21,7 @@ class Canonical(_Halves):
     """[[0, I], [-I, 0]]."""
 
     def mv(self, v: Vector) -> Vector:
-        return jnp.concatenate([v[self.half :], -v[: self.half]])
+        return jnp.pad(v[self.half :], (0, self.half)) - jnp.pad(v[: self.half], (self.half, 0))
 
     def pattern(self) -> Any:
         return scipy.sparse.diags([1.0, 1.0], [-self.half, self.half], self.shape, format="csr")

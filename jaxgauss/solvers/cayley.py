@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import epsilon
 from ..dynamics import Stacked
 from ..tracing.control import select
 from .base import IterativeSolver, Stages, Step
@@ -61,7 +60,6 @@ class CayleySolver(IterativeSolver):
 
     def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
         magnitude = step.dynamics.magnitude
-        tolerance = jnp.maximum(step.tolerance, epsilon(guess))
 
         def iterate(carry: tuple) -> tuple:
             _, old, guess, memory, progress = carry
@@ -76,7 +74,7 @@ class CayleySolver(IterativeSolver):
             change = jnp.where(image.converged, magnitude(image.increments - guess), jnp.inf)
             size = jnp.minimum(magnitude(residual), change)
             scale = jnp.maximum(magnitude(step.y[None]), magnitude(image.increments))
-            progress, converged, _ = progress.update(size, scale, tolerance)
+            progress, converged, _ = progress.update(size, scale, step.tolerance)
             converged |= self._meets_tolerances(step, image.increments, residual)
             finite = jnp.all(jnp.isfinite(image.increments))
             increments = select(finite | (old.iterations == 0), image.increments, old.increments)
