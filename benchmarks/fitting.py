@@ -144,16 +144,14 @@ def run(starts=STARTS) -> dict:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit did not converge")
-        return {
+        results = {
             "fit": success(with_fit, noise, starts),
             "plain_least_squares": success(plain_least_squares(ts, observed), noise, starts),
             "many_springs": many_springs(),
         }
-
-
-if __name__ == "__main__":
-    for title, figures in run().items():
-        print(title.replace("_", " "))
+    for title, figures in results.items():
+        print("\nFitting: " + title.replace("_", " "))
         for name, figure in figures.items():
             shown = f"{figure:.3g}" if isinstance(figure, float) else figure
             print(f"  {name.replace('_', ' '):<24}{shown}")
+    return results

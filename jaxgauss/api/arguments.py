@@ -59,6 +59,8 @@ def read_solver(solver: Any) -> Any:
 
 def _check_times_survive(ts: Any) -> None:
     exact = np.asarray(ts, float)
+    if not np.all(np.isfinite(exact)):
+        return  # A later check names this fault.
     if np.max(np.abs(exact.astype(np.float32) - exact)) > 1e-4 * np.ptp(exact) > 0:
         raise ValueError(
             "`ts` is so far from zero that float32 cannot tell its times apart. Subtract `ts[0]`, "

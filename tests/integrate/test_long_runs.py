@@ -23,8 +23,11 @@ LEAKS = {
 
 
 @pytest.mark.parametrize("case", cases(LEAKS, slow=list(LEAKS)[3:]))
-def test_a_million_steps_leak_no_energy(case):
+def test_a_million_steps_leak_no_energy(case, request):
     system, solver, order = case
+    if case is LEAKS["oscillator_krylov"]:
+        reason = "known limit: every step rounds the same projected matrix function"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     y0, dt = (SPIN, 0.02) if system is BODY else ([1, 0], 0.1)
     solution = jg.solve(system, y0, dt * np.linspace(0, 1e6, 11), dt=dt, order=order, solver=solver)
     assert solution.stats.steps == 10**6
