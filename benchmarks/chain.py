@@ -55,7 +55,7 @@ def pade_gmres(matrix, y0, order, dt):
     right, left = sum(terms), sum((-1) ** j * term for j, term in enumerate(terms))
     y = np.asarray(y0)
     for _ in range(steps):
-        y, _ = gmres(left, right @ y, y, rtol=TARGET / steps, restart=100)
+        y, _ = gmres(left, right @ y, y, rtol=TARGET / steps / 4, restart=100)
     return y
 
 
@@ -108,7 +108,7 @@ def run():
             "GMRES on each step, order 12",
             partial(pade_gmres, matrix, y0, 12),
             error,
-            [0.08, 0.06, 0.05],
+            [0.05],
             TARGET,
         ),
         measure(

@@ -120,9 +120,6 @@ def gradients(states, rows):
     candidates = {
         "jaxgauss rigid_body, order 12, Picard": gradient(solve, dt),
         "Diffrax Dopri8, vmap, every step stored": gradient(peer(None, **stored), tolerance),
-        "Diffrax Dopri8, vmap, backsolve": gradient(
-            peer(None, adjoint=diffrax.BacksolveAdjoint()), tolerance
-        ),
     }
     return show(
         "Their gradient in the inertia", [measure(name, f, error) for name, f in candidates.items()]

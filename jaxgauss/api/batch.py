@@ -29,7 +29,7 @@ from .solve import conclude, finish, prepare, solve_one
 
 _AXIS = "jaxgauss_batch"
 # A CPU is fastest on chunks that stay in cache; an accelerator wants all that fits.
-_CPU_LANES, _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 64, 2**12, 2**21
+_CPU_LANES, _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 32, 2**12, 2**21
 
 
 def _build(system: Any, params: Any) -> PoissonSystem:

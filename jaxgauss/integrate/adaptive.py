@@ -120,7 +120,7 @@ class AdaptiveSteps(Control):
             fallback=memory.stiffness >= _STIFF_EVIDENCE,
             stiff=memory.stiffness >= _STIFF_EVIDENCE,
         )
-        rough = dataclasses.replace(step, tableau=self._companion, tolerance=allowed / 8)
+        rough = dataclasses.replace(step, tableau=self._companion, tolerance=allowed / 4)
         other, spare = self.solver.stages(
             rough, predict(previous, self.tableau, rough), workspace[1]
         )
@@ -136,7 +136,12 @@ class AdaptiveSteps(Control):
             # From rest, errors are relative to what the input can do in a short while.
             floor = jnp.where(jnp.isfinite(push), 1e-4 * self._duration * push, 0)
             memory = memory._replace(floor=jnp.maximum(memory.floor, floor))
-        excess = error / (allowed * nonzero(jnp.maximum(jnp.maximum(before, after), memory.floor)))
+        size = nonzero(jnp.maximum(jnp.maximum(before, after), memory.floor))
+        excess = error / (allowed * size)
+        if self._companion.order < self.tableau.order:
+            # The two ends can agree by accident. The stages cannot, and have half the order.
+            mismatch = dynamics.magnitude(stages.increments - guess) / size[1]
+            excess = jnp.maximum(excess, jnp.stack([0 * mismatch, mismatch**2 / allowed]))
         if dynamics.inputs is not None and self.smooth_inputs and self.for_derivatives:
             excess = jnp.maximum(excess, _dormant_input_error(step, self._duration) / allowed)
         # The second norm is only there for the kernel of Q, so it gets some slack.

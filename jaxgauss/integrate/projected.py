@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics, Stacked
 from ..krylov.arnoldi import arnoldi, workspace
-from ..operators.base import Operator, Vector, apply, dot
+from ..operators.base import Operator, Vector, apply, dot, inner
 from ..operators.blocks import BlockDiagonal
 from ..solvers.automatic import Automatic, Trial
 from ..solvers.base import mix
@@ -210,7 +210,7 @@ class Projected:
         failed = jnp.logical_and(outgrown, ~moved)
         if not self._careful:
             full, (supplied, lost) = self.full.dynamics, end.work - at.work
-            defect = (dot(y1, full.effort(y1)) - dot(y, full.effort(y))) / 2 - supplied + lost
+            defect = (inner(y1, full.effort(y1)) - inner(y, full.effort(y))) / 2 - supplied + lost
             scale = full.energy_scale(y) + full.energy_scale(y1) + jnp.sum(jnp.abs(end.work))
             failed |= ~(jnp.abs(defect) <= 64 * epsilon(y) * scale)
         status = jnp.where(failed & at.alive, Status.NOT_CONVERGED.value, status)

@@ -205,5 +205,5 @@ def truncate(basis: Basis, size: Int[Array, ""]) -> Basis:
 def energy_kept(effort: Matvec, before: Vector, after: Vector, slack: float = 1) -> Array:
     """Whether two states have the same energy to round-off."""
     scale = nonzero(jnp.max(jnp.abs(before)))
-    old, new = (dot(v / scale, effort(v / scale)) for v in (before, after))
+    old, new = (inner(v / scale, effort(v / scale)) for v in (before, after))
     return jnp.abs(new - old) <= 48 * slack * epsilon(before) * jnp.abs(old)

@@ -32,13 +32,22 @@ def inner(a: Vector, b: Vector) -> Float[Array, ""]:
     """`dot` for the innermost loops.
 
     XLA hands a dot of a few thousand entries to its thread pool, which on a busy CPU costs
-    ten times the arithmetic. Folded to a shorter vector first, it stays on this thread.
+    ten times the arithmetic. Folded to a shorter vector first, it stays on this thread,
+    and its rounding error does not grow with the length.
     """
-    if not 2**11 < len(a) <= 2**16:
+    if len(a) <= 2**11:
         return dot(a, b)
-    width = -(-len(a) // 24)
-    pieces = [a[i : i + width] * b[i : i + width] for i in range(0, len(a), width)]
-    return jnp.sum(sum(pieces[:-1], jnp.pad(pieces[-1], (0, width - len(pieces[-1])))))
+    pieces = [x * y for x, y in zip(_pieces(a), _pieces(b), strict=True)]
+    while True:
+        terms = sum(pieces[:-1], jnp.pad(pieces[-1], (0, len(pieces[0]) - len(pieces[-1]))))
+        if len(terms) <= 2**11:
+            return jnp.sum(terms)
+        pieces = _pieces(terms)
+
+
+def _pieces(v: Vector) -> list[Vector]:
+    width = -(-len(v) // 24)
+    return [v[i : i + width] for i in range(0, len(v), width)]
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
