@@ -44,7 +44,7 @@ def gauss_power(z: Triangle, order: int, count: Int[Array, ""]) -> Triangle:
         parts = dot(first, z.first + 0j), corner, dot(second, z.second + 0j)
         return _compose(total, Triangle(*((weight * x).real for x in parts))), None
 
-    step, _ = lax.scan(apply_factor, z.scaled(0), unimodular_factors(order, identity))
+    step, _ = lax.scan(apply_factor, z.scaled(0), unimodular_factors(order, identity[0, 0]))
 
     def one_bit(carry: tuple) -> tuple:
         bit, total = carry

@@ -72,6 +72,14 @@ class Basis(NamedTuple):
 
         return self._blocks(remove, (w, jnp.zeros(len(self.vectors), w.dtype)))
 
+    def of_fraction(self, divisor: Float[Array, ""]) -> "Basis":
+        """The same vectors as a basis for A / `divisor`."""
+        return self._replace(
+            hessenberg=self.hessenberg / divisor,
+            remainder=self.remainder / divisor,
+            beta=self.beta / divisor,
+        )
+
     def kernel_drift(self, integral: Float[Array, "*rows"]) -> Float[Array, "*rows n"]:
         """The motion along the remainder, where that is too small in Q-norm to carry energy.
 

@@ -33,9 +33,20 @@ class Modes(NamedTuple):
         start = right[:, :1]
         return cls(jnp.maximum(frequencies, floor), start * right, start * left.T)
 
-    def change(self, angles: Float[Array, "*rows half"]) -> Float[Array, "*rows capacity"]:
-        """c - e₁, for the coefficients c after turning each mode by its angle."""
-        even, odd = dot(-_versine(angles), self.even), dot(jnp.sin(angles), self.odd)
+    def change(
+        self, angles: Float[Array, "*rows half"], share: Float[Array, ""] | None = None
+    ) -> Float[Array, "*rows capacity"]:
+        """c - e₁, for the coefficients c after turning each mode by its angle.
+
+        An erratic `share` in [½, 1] splits the turn in two, so that rounding errors differ
+        between turns by the same angle.
+        """
+        first = angles if share is None else share * angles
+        sine, versine = jnp.sin(first), _versine(first)
+        if share is not None:
+            s, v = jnp.sin(angles - first), _versine(angles - first)
+            sine, versine = sine * (1 - v) + s * (1 - versine), versine * (1 - v) + v + sine * s
+        even, odd = dot(-versine, self.even), dot(sine, self.odd)
         return jnp.stack([even, odd], axis=-1).reshape(*angles.shape[:-1], -1)
 
     def last(self, angles: Float[Array, "*rows half"], size: Array) -> tuple[Array, Array]:
@@ -52,11 +63,11 @@ class Modes(NamedTuple):
         return jnp.stack([even, dot(_versine(angles) / self.frequencies, self.odd)], -1).ravel()
 
     def increment(
-        self, basis: Basis, angles: Float[Array, "*rows half"]
+        self, basis: Basis, angles: Float[Array, "*rows half"], share: Array | None = None
     ) -> Float[Array, "*rows n"]:
         """The change of the state."""
         drift = basis.kernel_drift(self.last(angles, basis.size)[1])
-        return basis.norm * (basis.combine(self.change(angles)) + drift)
+        return basis.norm * (basis.combine(self.change(angles, share)) + drift)
 
 
 def _versine(angles: Array) -> Array:

@@ -1,7 +1,11 @@
-"""The Padé approximant of a projected matrix, as real factors 1 + Re Σ ω z / (τ - z)."""
+"""The Padé approximant of a projected matrix, as real factors 1 + Re Σ ω z / (τ - z).
+
+Poles, weights and z are all multiplied by a `dither`, which leaves the approximant as it is.
+"""
 
 import functools
-from typing import NamedTuple
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from ..arrays import nonzero
-from ..gauss.pade import pade_poles, pade_weights
+from ..gauss.pade import pade_poles
 from ..operators.base import Vector, dot
 from .arnoldi import Basis
 
@@ -25,35 +29,71 @@ class Factors(NamedTuple):
     weights: Complex[Array, "factors terms"]
 
 
+def dither(y: Vector) -> Float[Array, ""]:
+    """A number in [1, 2) that changes erratically with the state.
+
+    On a regular problem every step would round the same small matrices the same way, and the
+    energy would drift. Scaled by this, the errors differ from step to step and average out.
+    """
+    info = jnp.finfo(y.dtype)
+    bits = lax.bitcast_convert_type(jnp.max(jnp.abs(y)), jnp.dtype(f"int{info.bits}"))
+    # An odd divisor fills the whole mantissa.
+    return 1 + (bits % 65521).astype(y.dtype) / 65521
+
+
+def _exact_weight(pole: complex, poles: list[complex]) -> tuple[Fraction, Fraction]:
+    """ω for one pole of Π (τ + z) / (τ - z), which is unimodular however the τ are rounded."""
+    x, y = Fraction(pole.real), Fraction(pole.imag)
+    real, imaginary = Fraction(4 if y else 2), Fraction(0)
+    for other in {*poles, *(p.conjugate() for p in poles)} - {pole}:
+        a, b = Fraction(other.real), Fraction(other.imag)
+        square = (a - x) ** 2 + (b - y) ** 2
+        u, v = (a * a + b * b - x * x - y * y) / square, 2 * (a * y - b * x) / square
+        real, imaginary = real * u - imaginary * v, real * v + imaginary * u
+    return real, imaginary
+
+
 @functools.cache
-def _upper_poles(order: int) -> tuple[np.ndarray, np.ndarray]:
-    count = (order // 2 + 1) // 2
-    poles = pade_poles(order)[:count]
-    return poles, np.where(poles.imag > 0, 2, 1) * pade_weights(order)[:count] / poles
+def _constants(order: int, whole: bool, dtype: np.dtype) -> list[np.ndarray]:
+    """The poles, and the weights as a short head and a tail that holds further digits."""
+    poles = pade_poles(order)[: (order // 2 + 1) // 2].astype(dtype)
+    poles = poles[None] if whole else poles[:, None]
+    exact = np.array([[_exact_weight(pole, row) for pole in row] for row in poles.tolist()])
+    mantissas, exponents = np.frexp(exact.astype(float))
+    bits = np.finfo(dtype).nmant // 2
+    heads = np.ldexp(np.round(np.ldexp(mantissas, bits)), exponents - bits)
+    tails = (exact - np.vectorize(Fraction)(heads)).astype(float)
+    return [poles, *((x[..., 0] + 1j * x[..., 1]).astype(dtype) for x in (heads, tails))]
 
 
-def _factors(poles: np.ndarray, weights: np.ndarray, like: Array) -> Factors:
-    dtype = jnp.result_type(like.dtype, 1j)
-    return Factors(jnp.asarray(poles, dtype), jnp.asarray(weights, dtype))
+def _factors(order: int, whole: bool, scale: Array) -> Factors:
+    dtype: Any = jnp.result_type(scale.dtype, 1j)
+    poles, heads, tails = _constants(order, whole, dtype)
+    # A weight rounded once and for all would be a bias. The barrier keeps XLA from forming it.
+    return Factors(scale * poles, lax.optimization_barrier(scale * heads) + scale * tails)
 
 
-def whole_fractions(order: int, like: Array) -> Factors:
+def whole_fractions(order: int, scale: Float[Array, ""]) -> Factors:
     """The partial fractions of the whole approximant."""
-    poles, weights = _upper_poles(order)
-    return _factors(poles[None], weights[None], like)
+    return _factors(order, True, scale)
 
 
-def unimodular_factors(order: int, like: Array) -> Factors:
+def unimodular_factors(order: int, scale: Float[Array, ""]) -> Factors:
     """One factor D_τ(z) / D_τ(-z) for each conjugate pair. Each keeps the norm by itself."""
-    poles = _upper_poles(order)[0]
-    paired = poles.imag > 0
-    weights = np.where(paired, 4j * poles.real / np.where(paired, poles.imag, 1), 2)
-    return _factors(poles[:, None], weights[:, None], like)
+    return _factors(order, False, scale)
 
 
-def partial_fractions(order: int, like: Array) -> Factors:
+def partial_fractions(order: int, scale: Float[Array, ""]) -> Factors:
     """The fewest factors whose partial fractions keep the energy to round-off."""
-    return (whole_fractions if order <= _HIGHEST_WHOLE_ORDER else unimodular_factors)(order, like)
+    return _factors(order, order <= _HIGHEST_WHOLE_ORDER, scale)
+
+
+def _reciprocal(z: Array) -> Array:
+    """XLA's own starts from the ratio of the two parts, which no `dither` changes."""
+    size = 1 + jnp.abs(z.real) + jnp.abs(z.imag)
+    real, imaginary = z.real / size, z.imag / size
+    divisor = real * z.real + imaginary * z.imag
+    return lax.complex(real / divisor, -imaginary / divisor)
 
 
 def _shifted_solve(below: Vector, size: Array, pole: Array, rhs: Vector) -> Array:
@@ -61,22 +101,27 @@ def _shifted_solve(below: Vector, size: Array, pole: Array, rhs: Vector) -> Arra
 
     def eliminate(j: Array, carry: tuple) -> tuple:
         pivots, x = carry
-        ratio = below[j - 1] / pivots[j - 1]
+        ratio = below[j - 1] * _reciprocal(pivots[j - 1])
         return pivots.at[j].add(ratio * below[j - 1]), x.at[j].add(ratio * x[j - 1])
 
     pivots, x = lax.fori_loop(1, size, eliminate, (jnp.full(len(rhs), pole), rhs + 0j))
+    inverses = _reciprocal(pivots)
 
     def substitute(i: Array, x: Array) -> Array:
         j = size - 1 - i
-        return x.at[j].add(-below[j] * x[j + 1] / pivots[j])
+        return x.at[j].add(-below[j] * x[j + 1] * inverses[j])
 
-    return lax.fori_loop(1, size, substitute, x / pivots)
+    return lax.fori_loop(1, size, substitute, x * inverses)
 
 
-def rational_increment(basis: Basis, h: Float[Array, ""], factors: Factors) -> Vector:
-    """norm · V (R(hH) - I) e₁ for a skew tridiagonal H."""
-    below = h * jnp.diagonal(basis.hessenberg, -1)
-    first = jnp.zeros(len(basis.vectors), h.dtype).at[0].set(1)
+def rational_increment(
+    basis: Basis, h: Float[Array, ""], factors: Factors, scale: Float[Array, ""]
+) -> Vector:
+    """norm · V (R(hH) - I) e₁ for a skew tridiagonal H, and `factors` made with `scale`."""
+    below = scale * h * jnp.diagonal(basis.hessenberg, -1)
+    # The start is dithered too, by a number that is no simple multiple of the poles.
+    start = jnp.sqrt(scale)
+    first = jnp.zeros(len(basis.vectors), h.dtype).at[0].set(start)
 
     def apply_factor(carry: tuple, factor: Factors) -> tuple:
         change, integral = carry
@@ -85,12 +130,13 @@ def rational_increment(basis: Basis, h: Float[Array, ""], factors: Factors) -> V
         # Two forms of hHx: the product is accurate for short steps, the difference for long.
         product = jnp.pad(below * x[:, :-1], [(0, 0), (1, 0)])
         product = product - jnp.pad(below * x[:, 1:], [(0, 0), (0, 1)])
-        image = jnp.where(jnp.max(jnp.abs(below)) < 1, product, factor.poles[:, None] * x - c)
+        poles = factor.poles[:, None]
+        image = jnp.where(jnp.max(jnp.abs(below)) < jnp.abs(poles), product, poles * x - c)
         integral = integral + h * dot(factor.weights, x[:, basis.size - 1]).real
-        return (change + dot(factor.weights, image).real, integral), None
+        return (change + dot(factor.weights, image).real / scale, integral), None
 
     (change, integral), _ = lax.scan(apply_factor, (0 * first, 0 * h), factors)
-    return basis.norm * (basis.combine(change) + basis.kernel_drift(integral))
+    return basis.norm / start * (basis.combine(change) + basis.kernel_drift(integral))
 
 
 def start_residuals(fractions: Factors, capacity: int) -> Complex[Array, "terms capacity+1"]:

@@ -13,7 +13,7 @@ from ..operators.base import materialise
 from ..system import PoissonSystem
 from .base import Solver, Stages, Step
 from .frozen import Frozen
-from .resolvent import MAX_BANDWIDTH, MAX_DENSE, Resolvent
+from .resolvent import MAX_BANDWIDTH, MAX_DENSE, Resolvent, detuning
 from .sweeps import keep_if_converged, repeat
 
 
@@ -62,7 +62,7 @@ class Direct(Solver):
                 f"states; limit {2 * MAX_DENSE}) in every iteration. Use `inner=QLanczos()`."
             )
         solve = dense_solver(frozen.operator, rhs, step.dynamics.weights)
-        increments = solve(rhs)
+        increments = solve(rhs) * detuning(rhs)
         increments = increments + solve(frozen.sweep(increments) - increments)
         products = jnp.int32((rhs.size + 2) * step.tableau.stages)
         return Stages(increments, jnp.all(jnp.isfinite(increments)), jnp.int32(1), products)

@@ -111,7 +111,7 @@ class QLanczos(IterativeSolver):
         return solve_matrix_free(frozen, rtol, atol, self.max_iterations or _UNSTORED_LIMIT)
 
     def _increments(self, step: Step, basis: Basis) -> Stacked:
-        lossless = step.dynamics.system.R is None
+        lossless, scale = step.dynamics.system.R is None, rational.dither(step.y)
         # Unless the remainder lies mostly in the kernel of Q, these are the paper's iterates.
         drifts = basis.beta**2 <= 1e-4 * step.dynamics.energy_scale(basis.remainder)
         basis = basis._replace(remainder=jnp.where(drifts, basis.remainder, 0))
@@ -122,20 +122,23 @@ class QLanczos(IterativeSolver):
             change = basis.norm * basis.combine(flow)
         elif self.variant == "exponential":
             modes = Modes.of(basis, step.h)
-            change = modes.increment(basis, step.h * modes.frequencies)
+            change = modes.increment(basis, step.h * modes.frequencies, share=scale / 2)
         else:
             whole = self.variant == "partial_fractions"
             split = rational.partial_fractions if whole else rational.unimodular_factors
-            change = rational.rational_increment(basis, step.h, split(step.tableau.order, step.h))
+            factors = split(step.tableau.order, scale)
+            change = rational.rational_increment(basis, step.h, factors, scale)
         return step.zero().at[0].set(change)
 
     def _stored(self, frozen: Frozen, vectors: Array) -> tuple[Stages, Array]:
         step, (coupling, effort) = frozen.step, _products(frozen)
         skew, limit = step.dynamics.system.R is None, self._limit(step.dynamics)
-        fractions = rational.whole_fractions(step.tableau.order, step.h)
+        fractions = rational.whole_fractions(step.tableau.order, jnp.ones_like(step.h))
         exponential, dynamics = self.variant == "exponential", step.dynamics
+        scale = rational.dither(step.y)
 
         def monitor(state: tuple, basis: Basis) -> tuple[tuple, Array]:
+            basis = basis.of_fraction(scale)
             if exponential:
                 # β₁⋯β_k h^k / k! bounds the error of the exponential.
                 values = state[0] + jnp.log(jnp.abs(step.h) * basis.beta / basis.size)
@@ -158,8 +161,9 @@ class QLanczos(IterativeSolver):
             options |= {"monitor": monitor, "in_kernel": dynamics.in_kernel}
             state = start, jnp.ones_like(step.h), False
             basis, (_, excess, met) = arnoldi(
-                coupling, effort, step.y, vectors, state=state, **options
+                lambda e: scale * coupling(e), effort, step.y, vectors, state=state, **options
             )
+            basis = basis.of_fraction(scale)
             magnified = (careful | exponential) & (excess > epsilon(step.y) ** -0.375)
             met &= ~magnified & _sound_remainder(step, basis)
             increments = self._increments(step, basis)
@@ -177,7 +181,8 @@ class QLanczos(IterativeSolver):
 
     def _streamed(self, frozen: Frozen) -> Stages:
         step, limit = frozen.step, self.max_iterations or _UNSTORED_LIMIT
-        factors = rational.partial_fractions(step.tableau.order, step.h)
+        scale = rational.dither(step.y)
+        factors = rational.partial_fractions(step.tableau.order, scale)
 
         def good_enough(change: Vector, error: Array) -> Array:
             if len(factors.poles) == 1:
@@ -188,7 +193,7 @@ class QLanczos(IterativeSolver):
         def apply_factor(total: Stages, factor: rational.Factors) -> tuple[Stages, None]:
             y = step.y + total.increments[0]
             change, met, count = streamed_increment(
-                *_products(frozen), y, step.h, factor, limit, good_enough
+                *_products(frozen), y, step.h, factor, scale, limit, good_enough
             )
             count = total.iterations + count
             return Stages(

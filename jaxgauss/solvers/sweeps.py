@@ -31,7 +31,9 @@ class Progress(NamedTuple):
         """
         eps = epsilon(size)
         stalls = jnp.where(size < self.best, 0, self.stalls + 1)
-        reach = jnp.where(stalls >= 3, eps**noise, jnp.where(stalls >= 1, 4 * eps, 0))
+        # Long runs ask for less than eps. The first stall would leave them a bias.
+        early = jnp.where((stalls >= 1) & (tolerance > eps / 32), 4 * eps, 0)
+        reach = jnp.where(stalls >= 3, eps**noise, early)
         converged = (size <= jnp.maximum(tolerance, reach) * scale) & jnp.isfinite(size)
         diverged = ~(size <= 1e4 * self.best + eps**noise * scale) | jnp.isinf(size)
         return Progress(jnp.minimum(self.best, size), stalls), converged, diverged

@@ -55,7 +55,7 @@ def test_poles_and_weights(order):
 @orders
 @pytest.mark.parametrize("split", [rational.unimodular_factors, rational.partial_fractions])
 def test_factors_multiply_to_the_approximant(order, split):
-    poles, weights = map(np.asarray, split(order, np.zeros(())))
+    poles, weights = (np.asarray(x) / 1.3 for x in split(order, np.array(1.3)))
     z = POINTS[:, None, None]
     terms = weights * z / (poles - z) + weights.conj() * z / (poles.conj() - z)
     assert error(np.prod(1 + terms.sum(-1) / 2, axis=-1), exact_values(POINTS, order)) < 1e-13

@@ -23,17 +23,37 @@ LEAKS = {
 
 
 @pytest.mark.parametrize("case", cases(LEAKS, slow=list(LEAKS)[3:]))
-def test_a_million_steps_leak_no_energy(case, request):
+def test_a_million_steps_leak_no_energy(case):
     system, solver, order = case
-    if case is LEAKS["oscillator_krylov"]:
-        reason = "known limit: every step rounds the same projected matrix function"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     y0, dt = (SPIN, 0.02) if system is BODY else ([1, 0], 0.1)
     solution = jg.solve(system, y0, dt * np.linspace(0, 1e6, 11), dt=dt, order=order, solver=solver)
     assert solution.stats.steps == 10**6
     # The rigid body's ‖y‖² is a second quadratic invariant.
     for Q in np.eye(len(y0)), np.diag(1 / INERTIA) if system is BODY else np.eye(2):
         assert abs(energy(Q, solution.ys) / energy(Q, y0) - 1).max() < 1e-12
+
+
+BIASES = {
+    "polynomial": (jg.QLanczos(reuse=False), 8, 0.37),
+    "sweeps": (jg.Picard(), 2, 1.0),
+    "direct": (jg.Direct(), 2, 1.0),
+    "exponential": (jg.QLanczos("exponential", reuse=False), 4, 0.37),
+    "streamed": (jg.QLanczos("partial_fractions", reuse=False), 6, 0.37),
+    "cayley": (jg.FixedPoint(), 2, 1.0),
+}
+
+
+@pytest.mark.parametrize("case", cases(BIASES, slow=list(BIASES)[3:]))
+def test_long_regular_steps_round_without_bias(case):
+    """Unbiased errors of eps in each step would add up to 7e-14."""
+    solver, order, dt = case
+    solution = jg.solve(OSCILLATOR, [1, 0], [0, dt * 1e5], dt=dt, order=order, solver=solver)
+    assert abs(2 * solution.energy[-1] - 1) < 2e-13
+
+
+def test_changes_below_the_last_bit_add_up():
+    solution = jg.solve(OSCILLATOR, [1, 0], [0, 1e-6], dt=1e-11, order=2, solver=jg.Picard())
+    assert abs(solution.ys[-1, 0] - np.cos(1e-6)) < 1e-15
 
 
 def euler_top(ts):
