@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 
@@ -43,6 +44,18 @@ def epsilon(like: Any) -> float:
 def nonzero(x: Array) -> Array:
     """`x`, with ones for its zeros: a safe divisor."""
     return jnp.where(x == 0, 1, x)
+
+
+def dither(y: Float[Array, " n"]) -> Float[Array, ""]:
+    """A number in [1, 2) that changes erratically with the state.
+
+    On a regular problem every step would round the same small matrices the same way, and the
+    energy would drift. Scaled by this, the errors differ from step to step and average out.
+    """
+    info = jnp.finfo(y.dtype)
+    bits = lax.bitcast_convert_type(jnp.max(jnp.abs(y)), jnp.dtype(f"int{info.bits}"))
+    # An odd divisor fills the whole mantissa.
+    return 1 + (bits % 65521).astype(y.dtype) / 65521
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

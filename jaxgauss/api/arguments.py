@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from ..arrays import epsilon, real_array
 from ..gauss.pade import stage_count
-from ..integrate.problem import Fallback, Problem
+from ..integrate.problem import Problem
 from ..integrate.progress import bar_class
 from ..operators.base import MatrixFree, Operator, Vector
 from ..operators.convert import Foreign, is_state_function
@@ -33,7 +33,7 @@ class Options(eqx.Module):
     order: int | None = eqx.field(static=True, default=None)
     throw: bool = eqx.field(static=True, default=True)
     progress: bool = eqx.field(static=True, default=False)
-    fallback: Fallback = eqx.field(static=True, default="usual")
+    routes: int | None = eqx.field(static=True, default=None)
     single_step: bool = eqx.field(static=True, default=False)
 
 
@@ -257,6 +257,6 @@ def make_problem(system: PoissonSystem, inputs: Any, y0: Array, options: Options
         lax.stop_gradient(_cast(breakpoints, dtype)),
         orders=_orders(options, dtype),
         throw=options.throw,
-        fallback=options.fallback,
+        routes=options.routes,
         single_step=options.single_step,
     )

@@ -18,6 +18,7 @@ from ..derivatives.rules import integrate_differentiably
 from ..dynamics import TINY
 from ..integrate import progress as progress_bar
 from ..integrate.dispatch import uses_windows
+from ..integrate.problem import Problem
 from ..solvers.base import Solver
 from ..solvers.picard import Picard
 from ..system import PoissonSystem
@@ -37,11 +38,13 @@ def _build(system: Any, params: Any) -> PoissonSystem:
 
 
 def _in_lanes(
-    system: Any, y0s: Array, params: Any, options: Options, share: Any
+    shared: Problem, system: Any, y0s: Array, params: Any, options: Options, share: Any
 ) -> tuple[Solution, Verdict]:
-    """One loop for the whole chunk, with the members along the last axis."""
+    """One loop for the whole chunk, with the members along the last axis.
+
+    `shared` is any one member's problem, for the parts that all have in common.
+    """
     last = eqx.if_array(-1)
-    shared, _ = prepare(_build(system, jax.tree.map(lambda x: x[0], params)), y0s[0], options)
 
     def prepare_member(y0: Array, member: Any) -> tuple:
         problem, requirements = prepare(_build(system, member), y0, options)
@@ -58,7 +61,8 @@ def _in_lanes(
     )
 
     def conclude_member(own: Any, requirements: Any, path: Any, report: Any) -> tuple:
-        return conclude(own or shared.system, requirements, options.ts, path, report)
+        member = dataclasses.replace(shared, system=own or shared.system)
+        return conclude(member, requirements, options.ts, path, report)
 
     results = integrate_differentiably(problem)
     return eqx.filter_vmap(conclude_member, in_axes=last)(systems, requirements, *results)
@@ -70,7 +74,7 @@ def _solve_chunk(
     if y0s.shape[1] <= TINY and isinstance(options.solver, Picard | None):
         example, _ = prepare(_build(system, jax.tree.map(lambda x: x[0], params)), y0s[0], options)
         if not uses_windows(example):
-            return _in_lanes(system, y0s, params, options, share)
+            return _in_lanes(example, system, y0s, params, options, share)
     return jax.vmap(lambda y0, member: solve_one(_build(system, member), y0, options, share))(
         y0s, params
     )

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..integrate.dispatch import gave_up
 from ..status import Requirement, SolveError, Status
 
 
@@ -17,7 +17,7 @@ def _first_unmet(requirements: Sequence[Requirement]) -> Int[Array, ""]:
     """Its index, or the number of requirements. One reduction compiles faster than many."""
     count = np.int32(len(requirements))
     indices = [jnp.where(x.holds, count, np.int32(i)).ravel() for i, x in enumerate(requirements)]
-    return jnp.min(jnp.concatenate(indices))
+    return jnp.min(lax.optimization_barrier(jnp.concatenate(indices)))
 
 
 def all_hold(requirements: Sequence[Requirement]) -> Bool[Array, ""]:
@@ -25,18 +25,21 @@ def all_hold(requirements: Sequence[Requirement]) -> Bool[Array, ""]:
 
 
 class Verdict(eqx.Module):
-    """`code` is a `Status`, or `len(Status)` plus the index of a requirement that failed."""
+    """`code` is a `Status`, or `len(Status)` plus the index of a requirement that failed.
+
+    `try_again` says that a route which was not compiled may yet succeed.
+    """
 
     code: Int[Array, "*batch"]
     messages: tuple[str, ...] = eqx.field(static=True)
-    gave_up: Bool[Array, "*batch"] | bool = False
+    try_again: Bool[Array, "*batch"] | bool = False
     member: Int[Array, ""] | None = None
 
     @classmethod
     def of(cls, requirements: Sequence[Requirement], status: Int[Array, ""]) -> "Verdict":
         unmet = _first_unmet(requirements)
         code = jnp.where(unmet == len(requirements), status, len(Status) + unmet)
-        return cls(code, tuple(x.message for x in requirements), gave_up(code))
+        return cls(code, tuple(x.message for x in requirements))
 
     @property
     def status(self) -> Int[Array, "*batch"]:
@@ -49,7 +52,7 @@ class Verdict(eqx.Module):
     def first_failure(self) -> "Verdict":
         """The verdict on a whole batch."""
         member = jnp.argmax(self.code > 0)
-        return Verdict(self.code[member], self.messages, jnp.any(self.gave_up), member)
+        return Verdict(self.code[member], self.messages, jnp.any(self.try_again), member)
 
     def enforce(self, result: Any) -> Any:
         """`result`, unless the verdict is a failure."""

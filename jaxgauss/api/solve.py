@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,10 +13,10 @@ from jaxtyping import Array, ArrayLike
 
 from ..derivatives.rules import integrate_differentiably
 from ..integrate import progress as progress_bar
+from ..integrate.dispatch import gave_up, has_routes_left
 from ..integrate.problem import Path, Problem, Report
 from ..operators.base import Vector
 from ..solvers.base import Solver
-from ..solvers.qlanczos import QLanczos
 from ..status import Requirement, Status
 from ..system import PoissonSystem
 from . import checks
@@ -56,15 +57,19 @@ def prepare(
 
 
 def conclude(
-    system: PoissonSystem,
+    problem: Problem,
     requirements: Sequence[Requirement],
     ts: Array,
     path: Path,
     report: Report,
 ) -> tuple[Solution, Verdict]:
     """One trajectory's solution, and the verdict on it."""
+    system = problem.system
     ys, work = (x[: len(ts)] for x in path)
     verdict = Verdict.of([*requirements, *checks.final_requirements(system, ys[-1])], report.status)
+    verdict = dataclasses.replace(
+        verdict, try_again=gave_up(verdict.code) & has_routes_left(problem)
+    )
     ok = verdict.status == Status.OK.value
     # A NaN state must not reach Q's gradient by way of an energy that nobody uses.
     known = jnp.isfinite(ys[:, 0]) & (report.status != Status.INVALID_INPUT.value)
@@ -79,19 +84,16 @@ def solve_one(
 ) -> tuple[Solution, Verdict]:
     problem, requirements = prepare(system, y0, options)
     path, report = integrate_differentiably(dataclasses.replace(problem, progress=share))
-    return conclude(problem.system, requirements, options.ts, path, report)
+    return conclude(problem, requirements, options.ts, path, report)
 
 
 def finish(run: Callable[[Options], tuple[Solution, Verdict]], options: Options) -> Solution:
     """Run a compiled solve, and raise if it failed and the options ask for that."""
-    if get_opaque_trace_state() != _NOT_TRACING:
-        solution, verdict = run(options)
-    else:
-        solution, verdict = run(dataclasses.replace(options, fallback="none"))
-        solver = options.solver
-        has_fallback = solver is None or (isinstance(solver, QLanczos) and solver.reuse)
-        if has_fallback and np.asarray(verdict.gave_up):
-            solution, verdict = run(dataclasses.replace(options, fallback="all"))
+    tracing = get_opaque_trace_state() != _NOT_TRACING
+    for count in itertools.count(1):
+        solution, verdict = run(options if tracing else dataclasses.replace(options, routes=count))
+        if tracing or not np.asarray(verdict.try_again):
+            break
     return verdict.enforce(solution) if options.throw else solution
 
 

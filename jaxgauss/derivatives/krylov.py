@@ -30,19 +30,19 @@ class _Total(NamedTuple):
     stuck: Bool[Array, ""]
 
 
-def adjoint_windows(problem: Problem) -> Windows:
+def capacity(problem: Problem) -> int:
     """Each saved time brings a new cotangent and ends a window, so many call for small bases."""
-    return Windows.of(problem, 24 if len(problem.ts) > 16 and problem.dt is None else 72)
+    return 24 if len(problem.ts) > 16 and problem.dt is None else 72
 
 
-def adjoint(windows: Windows, wanted: Any, cotangent: Path) -> tuple[Any, Bool[Array, ""]]:
+def adjoint(problem: Problem, wanted: Any, cotangent: Path) -> tuple[Any, Bool[Array, ""]]:
     """The gradient, and whether it is void because one step outgrew a basis."""
-    problem = windows.problem
+    windows = Windows.of(problem, capacity(problem))
 
     def advance(at: Cursor, scratch: tuple) -> tuple[Cursor, tuple]:
-        left = windows.steps_in(at.gap) - at.done
+        left = windows.clock.steps_in(at.gap) - at.done
         window = windows.open(
-            at.y, scratch[0].basis.vectors, left * windows.step_size(at.gap), at.effort
+            at.y, scratch[0].basis.vectors, left * windows.clock.step_size(at.gap), at.effort
         )
         steps = windows.reach(window, jnp.zeros_like(window.modes.frequencies), at.gap, left)
         to = at._replace(
@@ -100,7 +100,7 @@ def _pull_back_part(
     total: _Total,
 ) -> tuple[Array, Array, _Total]:
     """Go back through as many of the window's first `left` steps as one adjoint basis covers."""
-    dynamics, h = windows.dynamics, windows.step_size(gap)
+    dynamics, h = windows.dynamics, windows.clock.step_size(gap)
     source = dynamics.coupling(total.state, total.state, transposed=True)
     back = windows.open(source, vectors, left * h, total.effort, transposed=True)
     steps = windows.reach(back, jnp.zeros_like(back.modes.frequencies), gap, left)
@@ -116,8 +116,8 @@ def _pull_back_part(
         jnp.zeros((size + 1, size + 1), h.dtype).at[size].set(start),
         h * jnp.pad(basis.hessenberg, (0, 1)).at[size, basis.size - 1].set(1).T,
     )
-    fraction = 1 / windows.steps_in(gap).astype(h.dtype)
-    if windows.exact:
+    fraction = 1 / windows.clock.steps_in(gap).astype(h.dtype)
+    if windows.clock.exact:
         rate = 2 * jnp.maximum(jnp.max(abs(basis.hessenberg)), jnp.max(abs(back.basis.hessenberg)))
         squarings = jnp.clip(jnp.ceil(jnp.log2(16 * rate * abs(h) * steps)), 0, 100)
         stretch = steps * jnp.exp2(-squarings)

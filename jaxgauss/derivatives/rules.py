@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..integrate.dispatch import integrate, may_get_stuck, uses_windows
+from ..integrate.dispatch import integrate, uses_windows
 from ..integrate.problem import Path, Problem, Report
+from ..integrate.windows import may_get_stuck
 from ..tracing.control import replace_where
-from . import krylov, steps
+from . import krylov, series, steps
 from .primitive import Rules, differentiable
 
 _FAILED = (
@@ -21,14 +22,20 @@ _FAILED = (
 )
 
 
+def _through_bases(problem: Problem, wanted: Any, cotangent: Path) -> Any:
+    gradient, stuck = krylov.adjoint(problem, wanted, cotangent)
+    if may_get_stuck(problem, krylov.capacity(problem)):
+        return replace_where(stuck, lambda: steps.adjoint(problem, wanted, cotangent), gradient)
+    return jax.tree.map(lambda x: jnp.where(stuck, jnp.nan, x), gradient)
+
+
 def _gradient(problem: Problem, wanted: Any, cotangent: Path) -> Any:
     if not uses_windows(problem):
         return steps.adjoint(problem, wanted, cotangent)
-    windows = krylov.adjoint_windows(problem)
-    gradient, stuck = krylov.adjoint(windows, wanted, cotangent)
-    if may_get_stuck(windows):
-        return replace_where(stuck, lambda: steps.adjoint(problem, wanted, cotangent), gradient)
-    return jax.tree.map(lambda x: jnp.where(stuck, jnp.nan, x), gradient)
+    if not series.suits(problem, wanted):
+        return _through_bases(problem, wanted, cotangent)
+    gradient, void = series.adjoint(problem, wanted, cotangent)
+    return replace_where(void, lambda: _through_bases(problem, wanted, cotangent), gradient)
 
 
 def _guard(problem: Problem, arrays: list[Array], failed: Array) -> list[Array]:

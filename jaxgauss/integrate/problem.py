@@ -1,7 +1,7 @@
 """Everything that defines one solve, and what an integration returns."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,16 +11,13 @@ from ..dynamics import Dynamics, State
 from ..solvers.base import Solver
 from ..system import PoissonSystem
 
-# Whether the program includes the slower route that takes over where a fast one gives up.
-# Plain calls first run with "none", which compiles fastest, and then if need be with "all".
-Fallback: TypeAlias = Literal["none", "usual", "all"]
-
 
 class Problem(eqx.Module):
     """A checked problem in one precision, whose functions close over no traced value.
 
     Exactly one of `dt` and `rtol` is set. `dt` is already lengthened by the round-off that
     is forgiven; infinity means one step for each gap. Lanes that are not `valid` are skipped.
+    A plain call compiles only its first `routes` routes, and more if those give up.
     """
 
     system: PoissonSystem
@@ -36,7 +33,7 @@ class Problem(eqx.Module):
     orders: tuple[int, ...] = eqx.field(static=True, default=(4,))
     throw: bool = eqx.field(static=True, default=False)
     mapped: bool = eqx.field(static=True, default=False)
-    fallback: Fallback = eqx.field(static=True, default="usual")
+    routes: int | None = eqx.field(static=True, default=None)
     single_step: bool = eqx.field(static=True, default=False)
 
     @property

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import epsilon, nonzero, probe
 from ..dynamics import Dynamics
-from ..gauss.pade import step_angle
 from ..krylov.arnoldi import Basis, arnoldi, energy_kept, workspace
 from ..krylov.modes import Modes
 from ..operators.base import Vector
@@ -21,6 +20,7 @@ from ..solvers.qlanczos import QLanczos
 from ..status import MAX_STEPS, Status
 from ..tracing.control import anywhere, select
 from . import progress
+from .clock import Clock, follows_exact_flow
 from .control import status_code
 from .grid import Grid
 from .problem import Path, Problem, Report, Stats
@@ -28,8 +28,6 @@ from .problem import Path, Problem, Report, Stats
 # Up to this size the basis spans everything, so one window lasts for ever.
 WHOLE_SPACE = 128
 CAPACITY = 96
-# The exact flow counts its way through a gap in this many ticks.
-_TICKS = 2**30
 
 
 def _tolerance(problem: Problem) -> Array:
@@ -46,6 +44,12 @@ def last_coefficient_limit(problem: Problem, beta: Array) -> Array:
 def basis_limit(problem: Problem, usual: int = CAPACITY) -> int:
     given = problem.solver.max_iterations if isinstance(problem.solver, QLanczos) else None
     return given or (WHOLE_SPACE if len(problem.y0) <= WHOLE_SPACE else usual)
+
+
+def may_get_stuck(problem: Problem, usual: int = CAPACITY) -> bool:
+    """Whether a basis can be too small for a single step."""
+    limit = basis_limit(problem, usual)
+    return len(problem.y0) > limit and (limit < 16 or not follows_exact_flow(problem))
 
 
 class Window(NamedTuple):
@@ -79,7 +83,7 @@ class Windows:
     """The parts of the window loop. NOT_CONVERGED means that one step outgrew a basis."""
 
     problem: Problem
-    grid: Grid
+    clock: Clock
     dynamics: Dynamics
     limit: int
     rate: Float[Array, ""]  # Roughly ‖A‖, which sets the size of rounding errors.
@@ -89,31 +93,17 @@ class Windows:
         dynamics, y0 = problem.dynamics(), problem.y0
         generic = probe(len(y0), 3, y0.dtype) / dynamics.weights
         rate = dynamics.magnitude(dynamics.coupling(y0, dynamics.effort(generic))[None])
-        return cls(problem, Grid.of(problem), dynamics, basis_limit(problem, usual), rate)
+        return cls(problem, Clock.of(problem), dynamics, basis_limit(problem, usual), rate)
 
     @property
-    def exact(self) -> bool:
-        """Whether modes turn by their true angles, and not by those of Gauss steps."""
-        solver = self.problem.solver
-        exponential = isinstance(solver, QLanczos) and solver.variant == "exponential"
-        return self.grid.counts is None or exponential
-
-    def steps_in(self, gaps: Int[Array, "*rows"]) -> Int[Array, "*rows"]:
-        if self.grid.counts is None or self.exact:
-            return jnp.full(gaps.shape, _TICKS, jnp.int32)
-        return self.grid.counts[gaps]
-
-    def step_size(self, gaps: Int[Array, "*rows"]) -> Float[Array, "*rows"]:
-        widths = self.grid.times[gaps + 1] - self.grid.times[gaps]
-        return widths / self.steps_in(gaps).astype(widths.dtype)
+    def grid(self) -> Grid:
+        return self.clock.grid
 
     def time(self, at: Cursor) -> Float[Array, ""]:
-        return self.grid.times[at.gap] + at.done * self.step_size(at.gap)
+        return self.clock.time(at.gap, at.done)
 
     def turn(self, window: Window, gaps: Int[Array, "*rows"]) -> Float[Array, "*rows half"]:
-        """The angles of one step."""
-        angles = self.step_size(gaps)[..., None] * window.modes.frequencies
-        return angles if self.exact else step_angle(angles, self.problem.order)
+        return self.clock.turn(window.modes.frequencies, gaps)
 
     def start(self) -> Cursor:
         effort = Effort(jnp.bool_(False), jnp.bool_(len(self.problem.y0) <= self.limit))
@@ -201,7 +191,7 @@ class Windows:
         effort = Effort(
             at.effort.fills_basis | cut_short, at.effort.reorthogonalises | ~kept | ~moved
         )
-        crawls = cut_short & (basis.size >= self.limit) & self.exact
+        crawls = cut_short & (basis.size >= self.limit) & self.clock.exact
         crawls &= (
             abs(self.time(to) - self.time(at)) * MAX_STEPS < self.problem.duration * self.limit
         )
@@ -224,7 +214,7 @@ class Windows:
 
         def look_ahead(gap: Array, done: Array, angles: Array) -> tuple[Array, Array]:
             gaps = gap + jnp.arange(block, dtype=jnp.int32)
-            steps = self.steps_in(gaps).at[0].add(-done)
+            steps = self.clock.steps_in(gaps).at[0].add(-done)
             ahead = angles + jnp.cumsum(steps[:, None] * self.turn(window, gaps), axis=0)
             return ahead, _leading(
                 window.covers(ahead) & (gaps < self.grid.used) & self.running(at)
@@ -249,7 +239,7 @@ class Windows:
             at, vectors, ys = carry
             window = self.open(at.y, vectors, ts[-1] - self.time(at), at.effort)
             gap, done, angles, ys = self._save_whole_gaps(at, window, ys, block)
-            left = jnp.where(gap < self.grid.used, self.steps_in(gap) - done - 1, 0)
+            left = jnp.where(gap < self.grid.used, self.clock.steps_in(gap) - done - 1, 0)
             more = self.reach(window, angles, gap, left)
             angles = angles + more * self.turn(window, jnp.minimum(gap, self.grid.used - 1))
             to = at._replace(gap=gap, done=done + more)

@@ -29,18 +29,6 @@ class Factors(NamedTuple):
     weights: Complex[Array, "factors terms"]
 
 
-def dither(y: Vector) -> Float[Array, ""]:
-    """A number in [1, 2) that changes erratically with the state.
-
-    On a regular problem every step would round the same small matrices the same way, and the
-    energy would drift. Scaled by this, the errors differ from step to step and average out.
-    """
-    info = jnp.finfo(y.dtype)
-    bits = lax.bitcast_convert_type(jnp.max(jnp.abs(y)), jnp.dtype(f"int{info.bits}"))
-    # An odd divisor fills the whole mantissa.
-    return 1 + (bits % 65521).astype(y.dtype) / 65521
-
-
 def _exact_weight(pole: complex, poles: list[complex]) -> tuple[Fraction, Fraction]:
     """ω for one pole of Π (τ + z) / (τ - z), which is unimodular however the τ are rounded."""
     x, y = Fraction(pole.real), Fraction(pole.imag)

@@ -28,6 +28,8 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=EXACT)
 
 
+# Compiled only so that its many slices are traced once.
+@jax.jit
 def inner(a: Vector, b: Vector) -> Float[Array, ""]:
     """`dot` for the innermost loops.
 

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from ..arrays import epsilon, nonzero
+from ..arrays import dither, epsilon, nonzero
 from ..dynamics import Dynamics, Stacked
 from ..gauss.pade import pade_coefficients
 from ..gauss.tableau import Tableau
@@ -111,7 +111,7 @@ class QLanczos(IterativeSolver):
         return solve_matrix_free(frozen, rtol, atol, self.max_iterations or _UNSTORED_LIMIT)
 
     def _increments(self, step: Step, basis: Basis) -> Stacked:
-        lossless, scale = step.dynamics.system.R is None, rational.dither(step.y)
+        lossless, scale = step.dynamics.system.R is None, dither(step.y)
         # Unless the remainder lies mostly in the kernel of Q, these are the paper's iterates.
         drifts = basis.beta**2 <= 1e-4 * step.dynamics.energy_scale(basis.remainder)
         basis = basis._replace(remainder=jnp.where(drifts, basis.remainder, 0))
@@ -135,7 +135,7 @@ class QLanczos(IterativeSolver):
         skew, limit = step.dynamics.system.R is None, self._limit(step.dynamics)
         fractions = rational.whole_fractions(step.tableau.order, jnp.ones_like(step.h))
         exponential, dynamics = self.variant == "exponential", step.dynamics
-        scale = rational.dither(step.y)
+        scale = dither(step.y)
 
         def monitor(state: tuple, basis: Basis) -> tuple[tuple, Array]:
             basis = basis.of_fraction(scale)
@@ -181,7 +181,7 @@ class QLanczos(IterativeSolver):
 
     def _streamed(self, frozen: Frozen) -> Stages:
         step, limit = frozen.step, self.max_iterations or _UNSTORED_LIMIT
-        scale = rational.dither(step.y)
+        scale = dither(step.y)
         factors = rational.partial_fractions(step.tableau.order, scale)
 
         def good_enough(change: Vector, error: Array) -> Array:

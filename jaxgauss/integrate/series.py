@@ -1,0 +1,112 @@
+"""The exact flow of a large lossless system, as Chebyshev series summed to round-off.
+
+A term costs a third of a Lanczos vector. NOT_CONVERGED leaves the problem to `Windows`: where
+that needs far fewer vectors, or where a series has not kept the energy.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..arrays import dither, epsilon, nonzero
+from ..dynamics import Dynamics
+from ..krylov import chebyshev
+from ..krylov.chebyshev import Series, Spectrum
+from ..operators.base import Vector, inner
+from ..status import Status
+from ..tracing.control import anywhere, select
+from . import progress
+from .clock import Clock
+from .problem import Path, Problem, Report, Stats
+
+# Every saved time starts a new series, so many of them are better read off one basis.
+MAX_TIMES = 32
+MAX_TERMS = 10**6
+_TERMS = 512
+_MARGIN, _RETRIES = 1.04, 4
+
+
+class _Cursor(NamedTuple):
+    """`y` is the state after `done` ticks of the gap `gap`."""
+
+    y: Vector
+    gap: Int[Array, ""]
+    done: Int[Array, ""]
+    radius: Float[Array, ""]
+    retries: Int[Array, ""]
+    report: Report
+
+
+def spectrum_of(dynamics: Dynamics) -> Spectrum:
+    weights = dynamics.weights
+    return Spectrum.of(lambda e: dynamics.coupling(weights, e), dynamics.effort, weights)
+
+
+def series_of(dynamics: Dynamics, radius: Array, y: Vector, weights: Array, pairs: Array) -> Series:
+    gain = 2 / radius
+
+    def scaled(v: Vector) -> Vector:
+        # Fused with what follows, a block operator's product would not vectorise.
+        return gain * dynamics.coupling(y, lax.optimization_barrier(dynamics.effort(v)))
+
+    return Series.of(scaled, y, weights, pairs)
+
+
+def energies(dynamics: Dynamics, *vectors: Vector) -> Float[Array, " vectors"]:
+    """vᵀQv of each, all in the scale of the first."""
+    scale = nonzero(jnp.max(jnp.abs(vectors[0])))
+    return lax.map(lambda v: inner(v, dynamics.effort(v)), jnp.stack(vectors) / scale)
+
+
+def _pays(problem: Problem, spectrum: Spectrum) -> Array:
+    terms = jnp.sum(chebyshev.terms_for(1.2 * spectrum.radius * jnp.abs(jnp.diff(problem.ts))) + 12)
+    return terms <= jnp.minimum(3 * (1.5 * spectrum.pace * problem.duration + 30), MAX_TERMS)
+
+
+def by_series(problem: Problem) -> tuple[Path, Report]:
+    clock, dynamics = Clock.of(problem), problem.dynamics()
+    spectrum, grid = spectrum_of(dynamics), clock.grid
+
+    def running(at: _Cursor) -> Array:
+        return (at.report.status == Status.OK.value) & (at.gap < grid.used)
+
+    def one_series(carry: tuple) -> tuple:
+        at, ys = carry
+        gap = jnp.minimum(at.gap, grid.used - 1)
+        left, radius = clock.steps_in(gap) - at.done, at.radius * (1 + dither(at.y) / 1024)
+        rate = radius * clock.step_size(gap)
+        pieces = jnp.maximum(jnp.ceil(jnp.abs(left * rate) / chebyshev.reach(_TERMS)), 1)
+        ticks = jnp.where(pieces > 1, (left / pieces).astype(jnp.int32), left)
+        pairs = (chebyshev.terms_for(jnp.abs(ticks * rate)) / 2 + 1).astype(jnp.int32)
+        pairs = jnp.where(running(at), pairs, 0)
+        weights = chebyshev.flow_coefficients(ticks * rate, _TERMS)
+        series = series_of(dynamics, radius, at.y, weights, pairs)
+        y = at.y + series.total
+
+        before, after, last = energies(dynamics, at.y, y, series.odd)
+        bounded = chebyshev.stayed_bounded(before, last)
+        kept = bounded & (jnp.abs(after - before) <= 48 * epsilon(y) * before)
+        failed = ~kept & (bounded | (at.retries >= _RETRIES))
+        report = Report(
+            jnp.where(failed, Status.NOT_CONVERGED.value, at.report.status),
+            at.report.stats.plus(kept & (rate != 0), 2 * pairs, 2 * pairs),
+        )
+        closes = ticks == left
+        moved = at._replace(y=y, gap=gap + closes, done=jnp.where(closes, 0, at.done + ticks))
+        wider = at._replace(radius=_MARGIN * at.radius, retries=at.retries + 1)
+        to = select(running(at), select(kept, moved, wider)._replace(report=report), at)
+        times = clock.time(at.gap, at.done), clock.time(to.gap, to.done)
+        progress.report(problem.progress, problem.ts, *times)
+        row = jnp.where(to.gap > gap, to.y, jnp.nan)
+        return to, lax.dynamic_update_index_in_dim(ys, row, gap + 1, 0)
+
+    declined = (grid.status == Status.OK.value) & ~_pays(problem, spectrum)
+    status = jnp.where(declined, Status.NOT_CONVERGED.value, grid.status)
+    stats = Stats.zero().plus(0, 0, chebyshev.PROBE_VECTORS)
+    zero, path = jnp.int32(0), Path.unreached(problem)
+    radius = _MARGIN * nonzero(spectrum.radius)
+    start = _Cursor(problem.y0, zero, zero, radius, zero, Report(status, stats))
+    at, ys = lax.while_loop(lambda c: anywhere(running(c[0])), one_series, (start, path.ys))
+    return path._replace(ys=ys), at.report
