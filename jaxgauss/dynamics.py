@@ -35,13 +35,22 @@ def energy_weights(system: PoissonSystem, size: int, dtype: Any) -> Vector:
     return lax.stop_gradient(jnp.maximum(weights, smallest))
 
 
-def largest_entry(vectors: Stacked, weights: State) -> PerLane:
-    """The weighted maximum norm in each lane."""
+def largest_entry(vectors: Stacked, weights: State, minus: Stacked | None = None) -> PerLane:
+    """The weighted maximum norm in each lane, of `vectors` or of a difference."""
+    if vectors.ndim == 2 and vectors.size <= 2**11:
+        return jnp.max(jnp.abs((vectors if minus is None else vectors - minus) * weights))
+    # Written out, this vectorises; XLA's own reduction does not.
+    rows: Any = jnp.unstack(vectors)
+    rows = rows if minus is None else map(lax.sub, rows, jnp.unstack(minus))
+    by_entry = functools.reduce(lax.max, map(lax.abs, rows)) * weights
     if vectors.ndim == 2:
-        return jnp.max(jnp.abs(vectors * weights))
-    # Written out, this vectorises over the lanes; XLA's own reduction does not.
-    by_entry = functools.reduce(lax.max, jnp.unstack(jnp.abs(vectors))) * weights
-    return functools.reduce(lax.max, jnp.unstack(by_entry))
+        return jnp.max(by_entry)
+    return lax.optimization_barrier(functools.reduce(lax.max, jnp.unstack(by_entry)))
+
+
+def stage_sum(increments: Stacked) -> State:
+    """The change of the state, written out so that it vectorises."""
+    return lax.optimization_barrier(functools.reduce(lax.add, jnp.unstack(increments)))
 
 
 class Dynamics(eqx.Module):

@@ -30,7 +30,9 @@ from .solve import conclude, finish, prepare, solve_one
 
 _AXIS = "jaxgauss_batch"
 # A CPU is fastest on chunks that stay in cache; an accelerator wants all that fits.
-_CPU_LANES, _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 32, 2**12, 2**21
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**12, 2**21
+# JAX 0.10 dispatches each operation of the step loop by itself, so it needs longer ones.
+_CPU_LANES = 128 if jax.__version_info__ < (0, 11) else 32
 
 
 def _build(system: Any, params: Any) -> PoissonSystem:

@@ -54,7 +54,9 @@ def _solve(
     def sweep(x: Stacked) -> Stacked:
         return x + (rhs - operator(x))
 
-    swept, converged, _ = repeat(sweep, rhs, weights, floor, 8 * eps, _SWEEPS, may_outgrow=False)
+    swept, converged, _ = repeat(
+        sweep, rhs, weights, floor, 8 * eps, _SWEEPS, may_outgrow=False, paced=True
+    )
 
     def refined() -> Stacked:
         tolerance = 8 * eps

@@ -11,12 +11,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..arrays import epsilon, nonzero, probe
-from ..dynamics import Dynamics, PerLane, Stacked, State
+from ..dynamics import Dynamics, PerLane, Stacked, State, stage_sum
 from ..gauss.pade import longest_angle
 from ..gauss.tableau import Tableau, lobatto_rule, tableau
-from ..solvers.automatic import MAX_SWEEPS, Automatic, Trial
+from ..solvers.automatic import MAX_SWEEPS
 from ..solvers.base import Step, mix
-from ..solvers.picard import Picard
 from ..status import MAX_STEPS, Status
 from ..system import apply_at
 from .control import (
@@ -127,8 +126,8 @@ class AdaptiveSteps(Control):
         guess = resample(other.increments, self._companion, self.tableau)
         stages, main = self.solver.stages(step, guess, workspace[0])
 
-        change = stages.increments.sum(0)
-        vectors = jnp.stack([change - other.increments.sum(0), step.y, step.y + change])
+        change = stage_sum(stages.increments)
+        vectors = jnp.stack([change - stage_sum(other.increments), step.y, step.y + change])
         error, before, after = _sizes(dynamics, vectors)
         if dynamics.inputs is not None:
             missed, push = _input_sizes(step)
@@ -152,12 +151,12 @@ class AdaptiveSteps(Control):
         factor = jnp.where(solved, factor, 0.4)
 
         stiffness = memory.stiffness
-        if isinstance(self.solver, Automatic | Trial | Picard):
+        if self.solver.when_stiff != "copes":
             # Sweeps converge ever more slowly as the step grows, and then not at all.
             slow = ~step.fallback & (other.iterations + stages.iterations > MAX_SWEEPS * 2 // 3)
             held_back = ~solved | (slow & (factor > 1.5))
             factor = jnp.where(slow, jnp.minimum(factor, 1), factor)
-            if isinstance(self.solver, Automatic | Trial):
+            if self.solver.when_stiff != "shortens":
                 stiffness = jnp.where(held_back | step.fallback, stiffness + 8, stiffness - 1)
                 stiffness = jnp.clip(stiffness, 0, _STIFF_EVIDENCE)
         h = taken * factor
@@ -170,7 +169,7 @@ class AdaptiveSteps(Control):
         crawling = jnp.where(h * MAX_STEPS < self._duration, memory.crawling + 1, 0)
         collapsed = (span.length <= 0) | (~accepted & (share < eps**1.5)) | (crawling > _PATIENCE)
         finite = is_finite(stages.increments) & is_finite(other.increments) & jnp.isfinite(error[0])
-        too_stiff = (stiffness >= _STIFF_EVIDENCE) & isinstance(self.solver, Trial)
+        too_stiff = (stiffness >= _STIFF_EVIDENCE) & (self.solver.when_stiff == "gives_up")
         status = status_code(
             (too_stiff, Status.NOT_CONVERGED),
             (collapsed & ~finite, Status.NOT_FINITE),

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..arrays import epsilon, nonzero
-from ..dynamics import Dynamics, PerLane, Stacked, State
+from ..dynamics import Dynamics, PerLane, Stacked, State, stage_sum
 from ..gauss.tableau import Tableau
 from ..solvers.base import Solver, Stages, Step, mix
 from ..status import Status
@@ -78,7 +78,7 @@ def round_off(steps: PerLane, like: Array) -> PerLane:
 
 
 def is_finite(increments: Stacked) -> Bool[Array, "*lanes"]:
-    return jnp.all(jnp.isfinite(increments), axis=(0, 1))
+    return jnp.all(jnp.isfinite(stage_sum(increments)), axis=0)
 
 
 def status_code(*cases: tuple[Any, Status]) -> Int[Array, "*lanes"]:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import epsilon
-from ..dynamics import Dynamics, Stacked, State
+from ..dynamics import Dynamics, Stacked, State, stage_sum
 from ..gauss.tableau import Tableau, tableau
 from ..solvers.automatic import Automatic
 from ..solvers.base import Step
@@ -135,7 +135,7 @@ class Stepper:
             step = dataclasses.replace(step, h=jnp.where(accepted, step.h, 0))
             increments = self.attach(step, solved, control.main_workspace(workspace))
         moves = accepted & (step.h != 0)
-        summed = _compensated(at.y, at.lost, increments.sum(0), moves)
+        summed = _compensated(at.y, at.lost, stage_sum(increments), moves)
         y, lost = select(accepted, summed, (at.y, at.lost))
         work = at.work, at.work_lost
         if self.dynamics.exchanges_energy:

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import real_array
@@ -32,8 +33,9 @@ class Exchange(Operator):
 
     def mv(self, v: Vector) -> Vector:
         spins = v.reshape(3, -1)
-        field = self.couplings * jnp.roll(spins, -1, 1) + jnp.roll(self.couplings * spins, 1, 1)
-        return (self.shift * spins - field).ravel()
+        ring = lax.optimization_barrier(jnp.concatenate([spins[:, -1:], spins, spins[:, :1]], 1))
+        field = self.couplings * ring[:, 2:] + jnp.roll(self.couplings, 1) * ring[:, :-2]
+        return (self.shift * ring[:, 1:-1] - field).ravel()
 
     def diagonal(self, dtype: Any) -> Vector:
         return jnp.broadcast_to(self.shift, self.shape[:1])

@@ -101,6 +101,11 @@ class Factors(NamedTuple):
     separators: Inexact[Array, "b*parts b*parts"]
 
 
+# The axes along which to stack several factorisations, so that no scan has to transpose them.
+_axes: Any = 1, 1, 0, 0, 0
+STACKING = Factors(*_axes)
+
+
 def _times(left: Inexact[Array, "b k parts"], right: Inexact[Array, "k ... parts"]) -> Array:
     """Part by part: a matrix times a matrix, or times a vector."""
     if len(left) > _UNROLLED_WIDTH:
@@ -145,5 +150,5 @@ def substitute(factors: Factors, rhs: Inexact[Array, "length b parts"]) -> Array
     left = rhs[0] - _times(factors.lower, _shift(inside[-1], 1)) - _times(factors.upper, inside[0])
     x = jnp.sum(factors.separators * left.ravel(), axis=1).reshape(left.shape)
     neighbours = jnp.concatenate([x, _shift(x, -1)])
-    inside = inside - jax.vmap(_times, (0, None))(factors.spikes, neighbours)
+    inside = inside - jnp.sum(factors.spikes * neighbours, axis=2)
     return jnp.concatenate([x[None], inside])

@@ -45,11 +45,14 @@ class Trial(Picard):
     With no other method in it, a small system's whole loop compiles to a single kernel.
     """
 
+    when_stiff = "gives_up"
     max_iterations: int | None = eqx.field(default=MAX_SWEEPS, kw_only=True, static=True)
 
 
 class Automatic(Solver):
     """`Picard`, and where that fails a solver that stiffness does not stop."""
+
+    when_stiff = "switches"
 
     def workspace(self, dynamics: Dynamics, tableau: Tableau) -> Any:
         return Direct().workspace(dynamics, tableau) if _factorises(dynamics) else None

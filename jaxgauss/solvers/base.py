@@ -3,7 +3,7 @@
 import abc
 import functools
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,24 +16,30 @@ from ..dynamics import Dynamics, PerLane, Stacked, State
 from ..gauss.tableau import Tableau
 from ..system import PoissonSystem
 
+# What adaptive steps do once stiffness slows a solver's sweeps: nothing, as it has none; keep
+# them short; have it turn to its dearer method; or end the run, for another route to redo.
+WhenStiff = Literal["copes", "shortens", "switches", "gives_up"]
 
-def mix(matrix: Any, stacked: Array) -> Array:
-    """`matrix @ stacked` over the stage axis, written out row by row.
+
+def mix(matrix: Any, stacked: Array, start: Array | None = None) -> Array:
+    """`start + matrix @ stacked` over the stage axis, written out row by row.
 
     XLA keeps the result of a stack. It would recompute a broadcast sum inside each consumer,
     and hand a `dot` to its thread pool.
     """
     matrix = np.asarray(matrix)
     if len(stacked) == 1:
-        return matrix.reshape(-1, *[1] * (stacked.ndim - 1)) * stacked
-    return _combinations(tuple(map(tuple, matrix.tolist())), stacked)
+        product = matrix.reshape(-1, *[1] * (stacked.ndim - 1)) * stacked
+        return product if start is None else start + product
+    return _combinations(tuple(map(tuple, matrix.tolist())), stacked, start)
 
 
 # Compiled only so that its s² operations are traced once.
 @functools.partial(jax.jit, static_argnums=0)
-def _combinations(matrix: tuple[tuple[Any, ...], ...], stacked: Array) -> Array:
+def _combinations(matrix: tuple[tuple[Any, ...], ...], stacked: Array, start: Any) -> Array:
     rows = jnp.unstack(stacked)
-    return jnp.stack([functools.reduce(lax.add, map(jnp.multiply, line, rows)) for line in matrix])
+    sums = [functools.reduce(lax.add, map(jnp.multiply, line, rows)) for line in matrix]
+    return jnp.stack(sums if start is None else [start + x for x in sums])
 
 
 class Step(eqx.Module):
@@ -65,7 +71,7 @@ class Step(eqx.Module):
         return jnp.zeros((self.tableau.stages, *self.y.shape), self.y.dtype)
 
     def states(self, increments: Stacked) -> Stacked:
-        return self.y + mix(self.tableau.mu, increments)
+        return mix(self.tableau.mu, increments, self.y)
 
     def sweep(self, increments: Stacked) -> Stacked:
         """The right-hand side of the equations."""
@@ -95,6 +101,8 @@ class Stages(NamedTuple):
 
 class Solver(eqx.Module):
     """A solver of the equations of one step."""
+
+    when_stiff: ClassVar[WhenStiff] = "copes"
 
     def check(self, system: PoissonSystem, size: int) -> None:
         """Raise if this solver cannot take on the system."""

@@ -1,13 +1,13 @@
 """Explicit fixed-point sweeps."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..dynamics import Stacked
-from .base import IterativeSolver, Stages, Step
+from .base import IterativeSolver, Stages, Step, WhenStiff
 from .sweeps import keep_if_converged, repeat
 
 
@@ -21,6 +21,8 @@ class Picard(IterativeSolver):
         max_iterations: The most sweeps in a step. The default is 100.
     """
 
+    when_stiff: ClassVar[WhenStiff] = "shortens"
+
     def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
         dynamics = step.dynamics
         increments, converged, count = repeat(
@@ -31,6 +33,7 @@ class Picard(IterativeSolver):
             step.tolerance,
             self.max_iterations or 100,
             may_outgrow=dynamics.inputs is not None,
+            paced=True,
         )
         increments = keep_if_converged(increments, converged, count)
         return Stages(increments, converged, count, count * step.tableau.stages), workspace

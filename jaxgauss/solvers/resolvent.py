@@ -106,7 +106,7 @@ class Resolvent:
         def one(shift: Array) -> banded.Factors:
             return banded.factorise(*(a - shift * b for a, b in zip(constant, linear, strict=True)))
 
-        return jax.vmap(one)(shifts)
+        return jax.vmap(one, out_axes=banded.STACKING)(shifts)
 
     def empty(self) -> Factorisation:
         never = jnp.full((), jnp.inf, self.dynamics.weights.dtype)
@@ -132,7 +132,8 @@ class Resolvent:
             solved = jax.vmap(dot)(factorisation.factors, mix(into, rhs * weights))
             return mix(back, solved).real / weights
         blocked = jax.vmap(ordering.gather)(rhs)
-        solved = jax.vmap(banded.substitute)(factorisation.factors, mix(into, blocked))
+        substitute = jax.vmap(banded.substitute, (banded.STACKING, 0))
+        solved = substitute(factorisation.factors, mix(into, blocked))
         blocked = mix(back, solved).real
         mass = _pencil(self.dynamics.system, jnp.ones_like(weights))[0]
         return jax.vmap(lambda x: apply(mass, ordering.scatter(x)))(blocked)

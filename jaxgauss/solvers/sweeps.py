@@ -61,27 +61,33 @@ def repeat(
     limit: int,
     noise: float = 0.75,
     may_outgrow: bool = True,
+    paced: bool = False,
 ) -> tuple[Stacked, Bool[Array, "*lanes"], Int[Array, "*lanes"]]:
     """Iterate `sweep`; returns the result, whether it converged, and the number of sweeps.
 
     Changes are measured in the weighted maximum norm, relative to `floor`, or to the
     iterate if it `may_outgrow` that. Lanes that have converged sweep on with the rest,
-    which is cheaper than masking them.
+    which is cheaper than masking them. A `paced` sweep is so cheap that checks are skipped. Any
+    other is so dear that the last is left out, once its change is sure to be below round-off.
     """
 
     def iterate(carry: tuple) -> tuple:
         done, running, converged, count, progress, pace, x = carry
 
-        def unchecked(inner: tuple) -> tuple:
-            return inner[0] + 1, inner[2], sweep(inner[2])
-
-        def more(inner: tuple) -> Array:
-            return anywhere(inner[0] < jnp.minimum(pace.burst, limit - done))
-
-        burst, x, new = lax.while_loop(more, unchecked, (jnp.int32(0), x, x))
-        change = largest_entry(new - x, weights)
+        burst = jnp.minimum(pace.burst, limit - done) if paced else jnp.int32(1)
+        if paced:
+            _, x = lax.while_loop(
+                lambda inner: anywhere(inner[0] < burst),
+                lambda inner: (inner[0] + 1, sweep(inner[1])),
+                (jnp.int32(1), x),
+            )
+        new = sweep(x)
+        change = largest_entry(new, weights, minus=x)
         scale = jnp.maximum(floor, largest_entry(new, weights)) if may_outgrow else floor
+        next_change = change * (change / progress.best)
         progress, met, diverged = progress.update(change, scale, tolerance, noise)
+        if not paced:
+            met |= (done > 0) & (next_change <= epsilon(x) / 8 * scale)
         # A lane that met its tolerance can still blow up while it waits, if it is stiff.
         converged = met | (converged & (change <= 4 * progress.best + 16 * epsilon(x) * scale))
         count, running = count + burst * running, ~(converged | diverged)
