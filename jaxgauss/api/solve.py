@@ -2,23 +2,25 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike
 
 from ..derivatives.rules import integrate_differentiably
 from ..integrate import progress as progress_bar
-from ..integrate.dispatch import gave_up, has_routes_left
+from ..integrate.dispatch import MAX_ROUTES, gave_up, has_routes_left
 from ..integrate.problem import Path, Problem, Report
 from ..operators.base import Vector
 from ..solvers.base import Solver
 from ..status import Requirement, Status
 from ..system import PoissonSystem
+from ..tracing.control import anywhere
 from . import checks
 from .arguments import (
     Options,
@@ -35,6 +37,7 @@ from .compiled import compiled
 from .outcome import Verdict, all_hold
 from .solution import Solution
 
+Run = Callable[[Options], tuple[Solution, Verdict]]
 _NOT_TRACING = get_opaque_trace_state()
 
 
@@ -87,13 +90,27 @@ def solve_one(
     return conclude(problem, requirements, options.ts, path, report)
 
 
-def finish(run: Callable[[Options], tuple[Solution, Verdict]], options: Options) -> Solution:
-    """Run a compiled solve, and raise if it failed and the options ask for that."""
-    tracing = get_opaque_trace_state() != _NOT_TRACING
-    for count in itertools.count(1):
-        solution, verdict = run(options if tracing else dataclasses.replace(options, routes=count))
-        if tracing or not np.asarray(verdict.try_again):
+def _is_staged() -> bool:
+    """Whether this call is being traced into a program. Under a bare `grad` or `vmap` it runs."""
+    return get_opaque_trace_state() != _NOT_TRACING and isinstance(
+        lax.iota(int, 2), jax.core.Tracer
+    )
+
+
+def _route_by_route(run: Run, options: Options) -> tuple[Solution, Verdict]:
+    """Compile a slower route only once the faster ones have given up."""
+    for count in range(1, MAX_ROUTES + 1):
+        solution, verdict = run(dataclasses.replace(options, routes=count))
+        again = verdict.try_again
+        again = anywhere(again) if isinstance(again, jax.core.Tracer) else again
+        if not isinstance(again, jax.core.Tracer) and not np.asarray(again):
             break
+    return solution, verdict
+
+
+def finish(run: Run, options: Options) -> Solution:
+    """Run a compiled solve, and raise if it failed and the options ask for that."""
+    solution, verdict = run(options) if _is_staged() else _route_by_route(run, options)
     return verdict.enforce(solution) if options.throw else solution
 
 

@@ -41,7 +41,7 @@ class Spectrum(NamedTuple):
             return (gain * w, gain * coupling(qw) + beta * previous), beta
 
         start = probe(len(weights), 5, weights.dtype) / weights
-        betas = lax.scan(extend, (0 * start, start), length=PROBE_VECTORS)[1][1:]
+        betas: Array = lax.scan(extend, (0 * start, start), length=PROBE_VECTORS)[1][1:]
         bidiagonal = jnp.diag(betas[::2]) + jnp.diag(betas[1::2], 1)
         values = lax.linalg.svd(jnp.nan_to_num(bidiagonal, posinf=0), compute_uv=False)
         return cls(values[0], 2 * jnp.exp(jnp.mean(jnp.log(betas))))

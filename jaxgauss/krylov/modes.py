@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import epsilon
+from ..arrays import epsilon, nonzero
 from ..operators.base import dot
 from .arnoldi import Basis
 
@@ -28,6 +28,8 @@ class Modes(NamedTuple):
         coupling = jnp.where(jnp.isfinite(coupling), coupling, 0)
         # Divide and conquer starts BLAS threads, and on a busy CPU takes a hundred times longer.
         left, frequencies, right = lax.linalg.svd(coupling, algorithm=lax.linalg.SvdAlgorithm.QR)
+        if coupling.dtype == jnp.float32:
+            left, frequencies, right = _polished(coupling, left, frequencies, right)
         # A floor far below round-off lets angle / frequency tend to the elapsed time.
         floor = epsilon(coupling) ** 2 / jnp.where(duration == 0, 1, jnp.abs(duration))
         start = right[:, :1]
@@ -68,6 +70,25 @@ class Modes(NamedTuple):
         """The change of the state."""
         drift = basis.kernel_drift(self.last(angles, basis.size)[1])
         return basis.norm * (basis.combine(self.change(angles, share)) + drift)
+
+
+def _polished(
+    matrix: Array, left: Array, values: Array, right: Array
+) -> tuple[Array, Array, Array]:
+    """One Newton step on an SVD, whose errors of some ten eps matter in single precision."""
+    identity = jnp.eye(len(values), dtype=values.dtype)
+    r, s = identity - dot(left.T, left), identity - dot(right, right.T)
+    t = dot(left.T, dot(matrix, right.T))
+    new = jnp.diagonal(t) * (1 + jnp.diagonal(r + s) / 2)
+    rows, columns = values[:, None] / nonzero(values[0]), values / nonzero(values[0])
+    a, b = t / nonzero(values[0]) + columns * r, t.T / nonzero(values[0]) + columns * s
+    # Modes that nearly coincide are only made orthogonal.
+    apart = jnp.abs(columns - rows) > 1e-2
+    gaps = jnp.where(apart, columns**2 - rows**2, 1)
+    f = jnp.where(apart, (a * columns + b * rows) / gaps, r / 2)
+    g = jnp.where(apart, (a * rows + b * columns) / gaps, s / 2)
+    values = jnp.where(columns > 1e-2, new, values)
+    return left + dot(left, f), values, right + dot(g.T, right)
 
 
 def _versine(angles: Array) -> Array:

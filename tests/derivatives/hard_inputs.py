@@ -1,7 +1,8 @@
 """Hard inputs for derivatives. A subclass supplies the fixture `case`: a route and a mode.
 
 One program differentiates the states and the work in every value of the problem, `ts`
-included. Each is compared with a complex step through the NumPy reference.
+included except in the mode "fixed_times". Each is compared with a complex step through the
+NumPy reference.
 """
 
 import functools
@@ -27,6 +28,14 @@ def adjoint(route, values, dt, cotangent):
 
 
 @functools.partial(jax.jit, static_argnums=0)
+def adjoint_at_fixed_times(route, values, dt, cotangent):
+    def outputs(moved):
+        return _outputs(route, dt, moved | {"ts": values["ts"]})
+
+    return jax.vjp(outputs, values)[1](cotangent)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
 def tangent(route, values, dt, direction):
     return jax.jvp(functools.partial(_outputs, route, dt), (values,), (direction,))[1]
 
@@ -40,10 +49,13 @@ def check(route, mode, values, dt=DT, scale=1.0, units=(1, 1, 1), only=None, wei
     if units != (1, 1, 1):
         cotangent[:, size:] = 0
     tolerance = 1e-3 if route.single else 1e-7 if route.adaptive else 1e-9
-    if mode == "reverse":
+    if mode != "forward":
+        pull_back = adjoint_at_fixed_times if mode == "fixed_times" else adjoint
         with route.precision():
-            gradient = adjoint(route, given, dt * units[0], scale * cotangent / output_units)
+            gradient = pull_back(route, given, dt * units[0], scale * cotangent / output_units)
     for name in only or values:
+        if name == "ts" and mode == "fixed_times":
+            continue
         direction = rng.normal(size=values[name].shape)
         if name not in ("y0", "ts"):
             direction = direction * np.where(values[name] == 0, 1, values[name])
@@ -52,7 +64,7 @@ def check(route, mode, values, dt=DT, scale=1.0, units=(1, 1, 1), only=None, wei
             values[name],
             direction,
         )
-        if mode == "reverse":
+        if mode != "forward":
             actual = np.sum(np.asarray(gradient[name], float) * factors[name] * direction)
         else:
             change = {k: np.zeros(np.shape(v)) for k, v in values.items()}

@@ -8,12 +8,15 @@ from tests.problems import Chain, Route, cases
 
 CASES = {
     "small": (Route(Chain(4, "dense")), "reverse"),
-    "large": (Route(Chain(80), adaptive=True), "reverse"),
+    "series": (Route(Chain(80), adaptive=True), "fixed_times"),
     "closure": (
         Route(Chain(12, "closure"), jg.QLanczos("partial_fractions", reuse=False)),
         "reverse",
     ),
     "forward": (Route(Chain(12, "sparse"), order=2), "forward"),
+    "large": (Route(Chain(80), adaptive=True), "reverse"),
+    "series_gauss": (Route(Chain(80, "sparse"), order=6), "fixed_times"),
+    "series_float32": (Route(Chain(80), adaptive=True, single=True), "fixed_times"),
     "sparse": (Route(Chain(80, "sparse"), order=6), "reverse"),
     "forward_adaptive": (Route(Chain(12), adaptive=True), "forward"),
     "float32": (Route(Chain(12), single=True), "reverse"),

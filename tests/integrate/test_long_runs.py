@@ -97,6 +97,17 @@ def test_saved_times_stay_right_when_a_window_wraps_around():
         assert error(solution.ys[-1], expm_multiply(end * J @ Q, y0)) < 3e-3
 
 
+def test_a_loose_tolerance_keeps_the_energy_once_orthogonality_is_lost():
+    family = Chain(300)
+    values = family.values()
+    values["springs"][[40, 150, 220]] *= 1e4
+    Q = family.matrices(values)[1]
+    for end in 0.1, 0.3, 1.0, 3.0:
+        ts = np.linspace(0, end, 501)
+        ys = jg.solve(family.system(values), values["y0"], ts, rtol=1e-2).ys
+        assert abs(energy(Q, ys) / energy(Q, values["y0"]) - 1).max() < 1e-13
+
+
 def test_times_far_from_zero():
     ts = 1.7e9 + np.array([0, 0.25, 10])
     assert error(jg.solve(OSCILLATOR, [1, 0], ts).ys, rotation(ts - ts[0])) < 1e-9

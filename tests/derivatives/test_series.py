@@ -1,0 +1,66 @@
+"""The Chebyshev adjoint by itself, with no other to cover for it."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxgauss as jg
+from jaxgauss.api.arguments import Options
+from jaxgauss.api.solve import prepare
+from jaxgauss.derivatives import series
+from jaxgauss.integrate.problem import Path
+from tests.problems import random_matrices
+from tests.references import derivative, linear_path
+
+SIZE = 6
+
+
+def _adjoint(J, Q, y0, ts, dt, cotangent):
+    problem, _ = prepare(jg.PoissonSystem(J, Q), y0, Options(ts, dt, order=6))
+    wanted = eqx.filter(
+        problem, lambda x: any(x is y for y in (problem.system.J, problem.system.Q))
+    )
+    wanted = eqx.tree_at(lambda p: p.y0, wanted, y0, is_leaf=lambda x: x is None)
+    gradient, void = series.adjoint(problem, wanted, Path(cotangent, 0 * cotangent[:, :2]))
+    return (gradient.system.J, gradient.system.Q, gradient.y0), void
+
+
+adjoint = jax.jit(_adjoint)
+
+
+@pytest.mark.parametrize(("times", "gauss"), [(150, True), (3, False)], ids=["many", "few"])
+@settings(max_examples=12, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, 2**32), st.floats(-4, 0.6), st.sampled_from([1, -1]))
+def test_against_complex_steps(times, gauss, seed, power, sign):
+    rng, (J, Q, _) = np.random.default_rng(seed), random_matrices(seed, SIZE)
+    J = J / abs(np.linalg.eigvals(J @ Q)).max()
+    gaps = 10**power * rng.uniform(0, 2, times - 1) * (rng.uniform(size=times - 1) > 0.1)
+    ts, dt = sign * np.append(0, np.cumsum(gaps)), 0.9 if gauss else None
+    point, cotangent = [J, Q, rng.normal(size=SIZE)], rng.normal(size=(times, SIZE))
+    gradient, void = adjoint(*point, ts, dt, cotangent)
+    assert not void
+
+    def path(i, moved):
+        J, Q, y0 = [*point[:i], moved, *point[i + 1 :]]
+        return linear_path(J @ Q, y0, ts, dt or 0.5, 6 if gauss else 16)
+
+    for i, direction in enumerate([*random_matrices(seed + 1, SIZE)[:2], rng.normal(size=SIZE)]):
+        terms = cotangent * derivative(functools.partial(path, i), point[i], direction)
+        assert abs(np.sum(gradient[i] * direction) - terms.sum()) <= 1e-11 * np.linalg.norm(terms)
+
+
+@pytest.mark.parametrize("excited", ["state", "cotangent"])
+def test_a_mode_past_the_radius_voids_the_gradient(monkeypatch, excited):
+    true = series.spectrum_of
+    monkeypatch.setattr(series, "spectrum_of", lambda d: true(d)._replace(radius=np.float64(1)))
+    J, slow = np.kron(np.diag([1, 0.5, 1.4]), [[0, 1], [-1, 0]]), np.array([1.0, 2, 3, 4, 0, 0])
+    y0, weights = (slow + 1, slow) if excited == "state" else (slow, slow + 1)
+    run = jax.jit(lambda y0, g: _adjoint(J, np.eye(SIZE), y0, jnp.array([0, 25.0]), None, g)[1])
+    assert run(y0, np.stack([weights, weights]))
+    assert not run(slow, np.stack([slow, slow]))

@@ -1,0 +1,83 @@
+"""The Chebyshev route by itself, with no other to cover for it."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import jaxgauss as jg
+from jaxgauss.api.arguments import Options
+from jaxgauss.api.solve import prepare
+from jaxgauss.integrate import series
+from jaxgauss.krylov import chebyshev
+from tests.problems import Chain
+from tests.references import energy, error
+
+FAMILY = Chain(80)
+
+
+def _by_series(values):
+    problem, _ = prepare(FAMILY.system(values), values["y0"], Options(values["ts"]))
+    path, report = series.by_series(problem)
+    return path.ys, report
+
+
+by_series = jax.jit(_by_series)
+
+
+def exact(values):
+    J, Q, _, _ = FAMILY.matrices(values)
+    return np.array([expm((t - values["ts"][0]) * J @ Q) @ values["y0"] for t in values["ts"]])
+
+
+@pytest.mark.parametrize("radians", [1e-20, -0.3, 37.1, chebyshev.reach(512)])
+def test_coefficients_are_bessel_functions_to_the_last_bit(radians):
+    count = int(chebyshev.terms_for(jnp.abs(radians)))
+    with mpmath.workdps(60):
+        bessel = [mpmath.besselj(k, radians) for k in range(count + 1)]
+        expected = np.array([bessel[0] - 1, *(2 * x for x in bessel[1:])], float)
+    found = jax.jit(chebyshev.flow_coefficients, static_argnums=1)(radians, 512)
+    assert abs(found[: count + 1] - expected).max() < 4e-16 * min(1, abs(radians))
+    assert abs(expected[-1]) < np.finfo(float).eps / 2
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("ts", [[0, 0.01, 0.01, 3], [5, 4, -20, -400]], ids=str)
+def test_flow_and_energy(ts):
+    values = FAMILY.values() | {"ts": np.array(ts, float)}
+    ys, report = by_series(values)
+    assert report.status == jg.Status.OK
+    assert error(ys, exact(values)) < 1e-11
+    H = energy(FAMILY.matrices(values)[1], ys)
+    assert abs(H / H[0] - 1).max() < 1e-14
+
+
+def test_energy_does_not_drift_over_many_series():
+    values = FAMILY.values() | {"ts": np.linspace(0, 5e4, 4)}
+    values["y0"] = FAMILY.special_state(values)
+    ys, report = by_series(values)
+    assert report.status == jg.Status.OK and report.stats.steps > 500
+    H = energy(FAMILY.matrices(values)[1], ys)
+    assert abs(H / H[0] - 1).max() < 3e-13
+
+
+def test_a_radius_that_is_too_small_is_widened(monkeypatch):
+    true = series.spectrum_of
+    monkeypatch.setattr(
+        series, "spectrum_of", lambda d: true(d)._replace(radius=0.88 * true(d).radius)
+    )
+    values = FAMILY.values() | {"ts": np.array([0, 0.3, 2, 40])}
+    ys, report = jax.jit(lambda values: _by_series(values))(values)
+    assert report.status == jg.Status.OK
+    assert error(ys, exact(values)) < 1e-12
+
+
+def test_a_few_stiff_springs_are_left_to_lanczos():
+    values = FAMILY.values() | {"ts": np.array([0, 0.3, 1, 2])}
+    values["springs"][[10, 50]] *= 1e6
+    assert by_series(values)[1].status == jg.Status.NOT_CONVERGED
+    solution = jg.solve(FAMILY.system(values), values["y0"], values["ts"])
+    assert error(solution.ys, exact(values)) < 1e-8
+    assert solution.stats.matvecs < 1000
