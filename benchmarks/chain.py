@@ -18,9 +18,11 @@ from .problems import chain_field, chain_matrix, random_chain, with_diffrax
 END, TARGET = 10.0, 1e-8
 
 
-@jax.jit
-def ours(parameters, y0, **options):
+def plain(parameters, y0, **options):
     return jg.solve(jg.models.mass_spring_chain(*parameters), y0, [0, END], **options).ys[-1]
+
+
+ours = jax.jit(plain)
 
 
 @jax.jit
@@ -96,6 +98,7 @@ def run():
     jax.jit(chain_field)(0.0, y0, parameters)
     rows = [
         measure("jaxgauss, default options", partial(ours, parameters, y0), error, target=TARGET),
+        measure("jaxgauss, the same without jit", partial(plain, parameters, y0), error),
         peer(diffrax.Dopri8(), 1e-5),
         peer(diffrax.Tsit5(), 1e-9),
         measure(
@@ -108,12 +111,12 @@ def run():
             "GMRES on each step, order 12",
             partial(pade_gmres, matrix, y0, 12),
             error,
-            [0.05],
+            [0.04],
             TARGET,
         ),
         measure(
-            "jaxgauss, rtol chosen",
-            lambda rtol: ours(parameters, y0, rtol=rtol),
+            "jaxgauss, QLanczos, rtol chosen",
+            lambda rtol: ours(parameters, y0, rtol=rtol, solver=jg.QLanczos()),
             error,
             10.0 ** -np.arange(2, 12),
             TARGET,

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,10 +85,7 @@ def stiff():
         options = {"method": method, "jac": matrix.tocsc(), "rtol": tolerance, "atol": tolerance}
         return solve_ivp(lambda t, y: matrix @ y, (0, END), y0, t_eval=[END], **options).y[:, -1]
 
-    # Diffrax's implicit solvers would form a dense Jacobian, so its best is explicit.
-    peer = jax.jit(
-        lambda p, y, tol: with_diffrax(chain_field, y, p, [END], tol, diffrax.Tsit5())[0]
-    )
+    # Diffrax has no row: its implicit solvers form a dense Jacobian, and explicit ones crawl.
     steps, tolerances = (
         END / np.array([4, 6, 8, 10, 12, 16, 20, 30, 50, 100, 200]),
         10.0 ** -np.arange(2, 9, 0.5),
@@ -99,7 +95,6 @@ def stiff():
         measure("jaxgauss, order 8, default solver", ours(order=8), error, steps, 1e-4),
         measure("SciPy Radau", partial(scipy_solver, "Radau"), error, tolerances, 1e-4),
         measure("SciPy BDF", partial(scipy_solver, "BDF"), error, tolerances, 1e-4),
-        measure("Diffrax Tsit5", partial(peer, parameters, jnp.asarray(y0)), error, [1e-6], 1e-4),
     ]
     return show("Three springs 1e6 times stiffer, t = 10, error <= 1e-4", rows)
 

@@ -56,7 +56,8 @@ def spins():
 
     def field(t, y, couplings):
         s = y.reshape(3, -1)
-        b = couplings * jnp.roll(s, -1, 1) + jnp.roll(couplings * s, 1, 1)
+        ring = jax.lax.optimization_barrier(jnp.concatenate([s[:, -1:], s, s[:, :1]], 1))
+        b = couplings * ring[:, 2:] + jnp.roll(couplings, 1) * ring[:, :-2]
         return jnp.concatenate([s[i] * b[j] - s[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))])
 
     exact = scipy_reference(partial(jax.jit(field), couplings=couplings), y0, ts)

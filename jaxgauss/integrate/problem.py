@@ -52,8 +52,8 @@ class Stats(NamedTuple):
     """The work that a solve took.
 
     Attributes:
-        steps: Accepted Gauss steps. Where no `dt` binds a lossless linear solve, Krylov bases.
-        iterations: Solver iterations: Krylov vectors, Cayley evaluations, sweeps or refinements.
+        steps: Accepted Gauss steps. Without `dt`, a lossless linear solve counts bases or series.
+        iterations: Krylov vectors, series terms, Cayley evaluations, sweeps or refinements.
         matvecs: Products with (J - R) Q.
     """
 
