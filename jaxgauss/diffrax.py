@@ -18,7 +18,8 @@ except ModuleNotFoundError as error:
     ) from error
 
 from .api import checks
-from .api.arguments import closed_inputs, closed_system, read_order, read_solver, read_system
+from .api.arguments import read_order, read_solver, read_system
+from .api.closures import closed_inputs, closed_system
 from .api.outcome import Verdict
 from .arrays import nonzero
 from .derivatives.implicit import attach

@@ -49,7 +49,7 @@ def largest_entry(vectors: Stacked, weights: State, minus: Stacked | None = None
 
 
 def stage_sum(increments: Stacked) -> State:
-    """The change of the state, written out so that it vectorises."""
+    """`increments.sum(0)` for the step loop, written out so that it vectorises over lanes."""
     return lax.optimization_barrier(functools.reduce(lax.add, jnp.unstack(increments)))
 
 
@@ -132,6 +132,11 @@ class Dynamics(eqx.Module):
     def energy_scale(self, v: Vector) -> Array:
         """Σ Q_ii v_i²: rounding errors in vᵀQv are in proportion to this, in one lane."""
         return dot(v, jnp.abs(diagonal_of(self.system.Q, len(v), v.dtype)) * v)
+
+    def extent(self, v: Vector) -> Array:
+        """`energy_scale`, but counting the coordinates that carry no energy too."""
+        diagonal = jnp.abs(diagonal_of(self.system.Q, len(v), v.dtype))
+        return dot(v, jnp.max(diagonal) * self.weights**2 * v)
 
     def in_kernel(self, v: Vector, effort: Vector) -> Array:
         """Whether `effort` = Q v is no more than its own rounding error."""

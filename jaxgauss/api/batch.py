@@ -25,8 +25,8 @@ from ..system import PoissonSystem
 from .arguments import Options, check_output_size, read_options, read_system
 from .compiled import compiled
 from .outcome import Verdict
+from .pipeline import conclude, finish, prepare, solve_one
 from .solution import Solution
-from .solve import conclude, finish, prepare, solve_one
 
 _AXIS = "jaxgauss_batch"
 # A CPU is fastest on chunks that stay in cache; an accelerator wants all that fits.
@@ -122,7 +122,7 @@ def _solve_batch(
     solution, verdict = jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[:count], results)
     verdict = verdict.first_failure()
     if options.progress:
-        progress_bar.close(verdict.code)
+        progress_bar.close(verdict.code, verdict.try_again)
     return solution, verdict
 
 

@@ -64,7 +64,10 @@ def _state_terms(system: PoissonSystem, y: Vector, only_functions: bool) -> list
     for name, term, check in ("J", system.J, _skew), ("R", system.R, _positive):
         if is_state_function(term):
             at_state = check(term(y), name, weights)
-            note = f" `{name}` is a function, so this must hold at every state."
+            note = (
+                f" `{name}` is a function, so this must hold at every state. It must return the "
+                "matrix, not its product with y."
+            )
             found += [Requirement(x.holds, x.message + note) for x in at_state]
         elif not only_functions:
             found += check(term, name, weights)

@@ -32,7 +32,7 @@ class Verdict(eqx.Module):
 
     code: Int[Array, "*batch"]
     messages: tuple[str, ...] = eqx.field(static=True)
-    try_again: Bool[Array, "*batch"] | bool = False
+    try_again: Bool[Array, "*batch"] | None = None
     member: Int[Array, ""] | None = None
 
     @classmethod
@@ -52,22 +52,33 @@ class Verdict(eqx.Module):
     def first_failure(self) -> "Verdict":
         """The verdict on a whole batch."""
         member = jnp.argmax(self.code > 0)
-        return Verdict(self.code[member], self.messages, jnp.any(self.try_again), member)
+        try_again = jax.tree.map(jnp.any, self.try_again)
+        return Verdict(self.code[member], self.messages, try_again, member)
+
+    @property
+    def _all_messages(self) -> list[str]:
+        return [status.message for status in Status] + list(self.messages)
+
+    def error(self, code: int, wording: str = "{}") -> Exception:
+        """The exception for one of the codes, with its message placed in `wording`."""
+        message = wording.format(self._all_messages[code])
+        return ValueError(message) if code >= len(Status) else SolveError(message)
 
     def enforce(self, result: Any) -> Any:
         """`result`, unless the verdict is a failure."""
-        messages = [status.message for status in Status] + list(self.messages)
         if self.is_traced:
             # As a factor, the check stays in the program even if only a gradient is used.
-            one = eqx.branched_error_if(jnp.float32(1), self.code > 0, self.code, messages)
+            one = eqx.branched_error_if(
+                jnp.float32(1), self.code > 0, self.code, self._all_messages
+            )
             return jax.tree.map(lambda x: x * one.astype(x.dtype), result)
         code = int(np.asarray(self.code))
         if not code:
             return result
-        message = messages[code]
-        if self.member is not None:
-            message = (
-                f"Member {int(self.member)} of the batch failed. {message} With `throw=False`, "
-                "the other members are returned and `ok` tells them apart."
-            )
-        raise (ValueError if code >= len(Status) else SolveError)(message)
+        if self.member is None:
+            raise self.error(code)
+        raise self.error(
+            code,
+            f"Member {int(self.member)} of the batch failed. {{}} With `throw=False`, the other "
+            "members are returned and `ok` tells them apart.",
+        )

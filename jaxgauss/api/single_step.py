@@ -21,7 +21,7 @@ from ..system import PoissonSystem
 from .arguments import Options, read_order, read_solver, read_state, read_system, scalar
 from .compiled import compiled
 from .outcome import Verdict
-from .solve import prepare
+from .pipeline import prepare
 
 
 class StepInfo(NamedTuple):

@@ -57,7 +57,8 @@ class Solution(eqx.Module):
         defect = np.abs(energy - energy[..., :1] - self.supplied + self.dissipated)
         with np.errstate(invalid="ignore"):
             relative = np.asarray(defect) / np.abs(energy).max(-1, keepdims=True)
-        counts = ", ".join(f"{np.max(v)} {k}" for k, v in self.stats._asdict().items())
+        most = {k: np.max(v) for k, v in self.stats._asdict().items()}
+        counts = ", ".join(f"{v} {k[:-1] if v == 1 else k}" for k, v in most.items())
         return [
             ("status", names),
             *rows,

@@ -21,6 +21,8 @@ from .block_powers import Triangle, exponential_power, gauss_power
 from .reversal import reverse, slots_for
 from .steps import add_at_gap, gradient_like
 
+MANY_TIMES = 16
+
 
 class _Total(NamedTuple):
     state: Vector
@@ -32,7 +34,7 @@ class _Total(NamedTuple):
 
 def capacity(problem: Problem) -> int:
     """Each saved time brings a new cotangent and ends a window, so many call for small bases."""
-    return 24 if len(problem.ts) > 16 and problem.dt is None else 72
+    return 24 if len(problem.ts) > MANY_TIMES and problem.dt is None else 72
 
 
 def adjoint(problem: Problem, wanted: Any, cotangent: Path) -> tuple[Any, Bool[Array, ""]]:
@@ -83,7 +85,7 @@ def adjoint(problem: Problem, wanted: Any, cotangent: Path) -> tuple[Any, Bool[A
         start,
         scratch,
         _Total(state, gradient, times, start.effort, jnp.bool_(False)),
-        slots_for(start, 14 if len(problem.ts) <= 16 else 128),
+        slots_for(start, 14 if len(problem.ts) <= MANY_TIMES else 128),
         needs_scratch=True,
     )
     model = total.gradient, wanted.inputs

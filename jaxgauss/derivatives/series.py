@@ -24,6 +24,7 @@ from ..integrate.windows import WHOLE_SPACE
 from ..krylov import chebyshev
 from ..operators.base import Vector, dot
 from ..tracing.control import anywhere, select
+from .krylov import MANY_TIMES
 from .reversal import reverse, slots_for
 from .steps import gradient_like
 
@@ -55,7 +56,7 @@ class _Stretch(NamedTuple):
 
 def suits(problem: Problem, wanted: Any) -> bool:
     """A small system's basis spans everything, and loses only where saved times are many."""
-    worthwhile = len(problem.y0) > WHOLE_SPACE or len(problem.ts) > 16
+    worthwhile = len(problem.y0) > WHOLE_SPACE or len(problem.ts) > MANY_TIMES
     return worthwhile and problem.solver is None and wanted.ts is None
 
 
@@ -155,8 +156,8 @@ def _pull_back(
 def adjoint(problem: Problem, wanted: Any, cotangent: Path) -> tuple[Any, Bool[Array, ""]]:
     """The gradient, and whether it is void: a basis would be cheaper, or a series failed."""
     clock, dynamics, y0 = Clock.of(problem), problem.dynamics(), problem.y0
-    spectrum, gaps = spectrum_of(dynamics), len(problem.ts) - 1
-    radius, rows = _MARGIN * nonzero(spectrum.radius), min(gaps, _MOST_ROWS)
+    spectrum, gaps = spectrum_of(problem, dynamics), len(problem.ts) - 1
+    radius, rows = _MARGIN * spectrum.radius, min(gaps, _MOST_ROWS)
     radians = radius * problem.duration
     by_bases = 30 * gaps + 4 * spectrum.pace * problem.duration * (len(y0) > WHOLE_SPACE)
     pays = problem.valid & (radians <= jnp.minimum(by_bases, MAX_TERMS))

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from .data import Data, Samples
 from .parameters import Coordinates, Flags, Values
-from .programs import Model, Outcome, Trial, with_gradient, with_tangents
+from .programs import Candidate, Model, Outcome, with_gradient, with_tangents
 
 # Beyond these, a Jacobian at every iteration costs more than the iterations that it saves.
 _MAX_DIRECTIONS, _MAX_ENTRIES = 64, 10**8
@@ -130,23 +130,23 @@ class Objective:
         """The point's Jacobian, which a large fit has to work out a few columns at a time."""
         if point.jacobian is not None:
             return point.jacobian
-        trial, scales = self._trial(point.x, point.horizon), self._own_scales(point.x)
+        candidate, scales = self._candidate(point.x, point.horizon), self._own_scales(point.x)
         rows = np.empty((self._own, point.count))
         for start in range(0, self._own, _DIRECTIONS_AT_ONCE):
             directions = np.eye(_DIRECTIONS_AT_ONCE, self._own, start) * scales
-            tangents = with_tangents(self.model, trial, directions.astype(self.dtype))[1]
+            tangents = with_tangents(self.model, candidate, directions.astype(self.dtype))[1]
             chunk = rows[start : start + _DIRECTIONS_AT_ONCE]
             chunk[:] = np.moveaxis(np.asarray(tangents), 1, 0)[: len(chunk), point.used]
         return self._assemble(point.x, point.used, rows)
 
-    def _trial(self, x: Values, horizon: int) -> Trial:
+    def _candidate(self, x: Values, horizon: int) -> Candidate:
         values, y0 = self.coordinates.values(x), self.data.y0.copy()
         y0[self.free] = values[self.parameters :]
         # Repeating the last time shortens the solve and keeps the shapes.
         ts = self.data.ts[:, np.minimum(np.arange(self.data.length), horizon - 1)]
-        trial: Any = values[: self.parameters], y0, ts, self._rate_limit, self._rtol()
+        candidate: Any = values[: self.parameters], y0, ts, self._rate_limit, self._rtol()
         with np.errstate(over="ignore"):
-            return Trial(*jax.tree.map(lambda part: np.asarray(part, self.dtype), trial))
+            return Candidate(*jax.tree.map(lambda part: np.asarray(part, self.dtype), candidate))
 
     def _rtol(self) -> float | None:
         options = self.model.options
@@ -163,16 +163,16 @@ class Objective:
         return self.data.present & (np.arange(self.data.length) < horizon)[:, None]
 
     def _derivatives(self, x: Values, horizon: int, target: Samples | None = None) -> tuple:
-        trial = self._trial(x, horizon)
+        candidate = self._candidate(x, horizon)
         if self.has_jacobian:
             result = with_tangents(
-                self.model, trial, np.diag(self._own_scales(x)).astype(self.dtype)
+                self.model, candidate, np.diag(self._own_scales(x)).astype(self.dtype)
             )
         else:
             target = np.nan_to_num(self.data.observed if target is None else target)
             weights = self.data.weights * self._used(horizon)
             result = with_gradient(
-                self.model, trial, target.astype(self.dtype), weights.astype(self.dtype)
+                self.model, candidate, target.astype(self.dtype), weights.astype(self.dtype)
             )
         return jax.device_get(result)
 
@@ -221,14 +221,16 @@ class Objective:
         return np.sqrt(squares)
 
     def _is_solved(self, outcome: Outcome) -> bool:
-        return not outcome.failures.codes.any() and bool(outcome.rate.max() <= self._rate_limit)
+        return not outcome.verdict.code.any() and bool(outcome.rate.max() <= self._rate_limit)
 
     def _check_guess(self, point: Point) -> None:
-        failures = point.outcome.failures
-        if failures.codes.any():
-            index = int(np.argmax(failures.codes > 0))
+        verdict = point.outcome.verdict
+        if verdict.code.any():
+            index = int(np.argmax(verdict.code > 0))
             which = f" for experiment {index}" if self.data.batch else ""
-            raise failures.error(index, f"The first guess cannot be solved{which}.")
+            raise verdict.error(
+                int(verdict.code[index]), f"The first guess cannot be solved{which}. {{}}"
+            )
         if not np.isfinite(point.cost):
             raise ValueError(
                 "`observe` gives NaN or infinity at the first guess. Check it along the "

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..api.arguments import Options, check_output_size
+from ..api.closures import check_state_size
 from ..api.compiled import compiled
-from ..api.solve import solve_one
+from ..api.outcome import Verdict
+from ..api.pipeline import solve_one
 from ..arrays import nonzero, probe, real_array
-from ..status import SolveError, Status
 from ..system import PoissonSystem
 from .inputs import inputs_of
 from .parameters import Layout
@@ -35,7 +36,7 @@ class Model(eqx.Module):
     estimate_y0: bool = eqx.field(static=True)
 
 
-class Trial(NamedTuple):
+class Candidate(NamedTuple):
     """A solve is skipped if the system's fastest rate is above `rate_limit`."""
 
     values: Float[Array, " parameters"]
@@ -45,24 +46,11 @@ class Trial(NamedTuple):
     rtol: Float[Array, ""] | None
 
 
-class Failures(eqx.Module):
-    """Each code is a `Status`, or `len(Status)` plus an index into `requirements`."""
-
-    codes: Int[Array, "*experiments"]
-    requirements: tuple[str, ...] = eqx.field(static=True)
-
-    def error(self, experiment: int, context: str) -> Exception:
-        code = int(self.codes[experiment])
-        if code < len(Status):
-            return SolveError(f"{context} {Status(code).message}")
-        return ValueError(f"{context} {self.requirements[code - len(Status)]}")
-
-
 class Outcome(NamedTuple):
     predicted: Float[Array, "experiments times channels"]
     y0: Float[Array, "experiments n"]
     rate: Float[Array, " experiments"]
-    failures: Failures
+    verdict: Verdict
 
 
 def _fastest_rate(system: PoissonSystem, y: Array) -> Array:
@@ -82,8 +70,7 @@ def _build(model: Model, params: Any, size: int) -> PoissonSystem:
     system = model.build(params)
     if not isinstance(system, PoissonSystem):
         raise TypeError(f"`model` must return a `PoissonSystem`; got {type(system).__name__}.")
-    if system.size not in (None, size):
-        raise ValueError(f"`y0` has {size} entries, but the system's state has {system.size}.")
+    check_state_size(system, size)
     return system
 
 
@@ -98,36 +85,38 @@ def _measure(model: Model, params: Any, y: Array) -> Array:
     return value.ravel()
 
 
-def _own_unknowns(model: Model, trial: Trial, index: Array) -> Float[Array, " own"]:
+def _own_unknowns(model: Model, candidate: Candidate, index: Array) -> Float[Array, " own"]:
     """What one experiment depends on: the parameters, then its y0 if that is estimated."""
-    return jnp.append(trial.values, trial.y0[index]) if model.estimate_y0 else trial.values
+    return (
+        jnp.append(candidate.values, candidate.y0[index]) if model.estimate_y0 else candidate.values
+    )
 
 
-def _run(model: Model, trial: Trial, index: Array, own: Array, solve: Callable) -> Outcome:
-    params, ts = model.layout.tree(own), trial.ts[index]
-    y0 = own[len(trial.values) :] if model.estimate_y0 else trial.y0[index]
+def _run(model: Model, candidate: Candidate, index: Array, own: Array, solve: Callable) -> Outcome:
+    params, ts = model.layout.tree(own), candidate.ts[index]
+    y0 = own[len(candidate.values) :] if model.estimate_y0 else candidate.y0[index]
     if model.start is not None:
         starts = real_array(model.start(params), "y0").astype(y0.dtype)
-        y0 = jnp.broadcast_to(starts, trial.y0.shape)[index]
+        y0 = jnp.broadcast_to(starts, candidate.y0.shape)[index]
     system = _build(model, params, len(y0))
     _measure(model, params, y0)  # Refuses a wrong shape before the solve is traced.
     rate = _fastest_rate(system, y0)
     options = dataclasses.replace(
         model.options,
-        ts=jnp.where(rate > trial.rate_limit, ts[0], ts),
-        rtol=trial.rtol,
+        ts=jnp.where(rate > candidate.rate_limit, ts[0], ts),
+        rtol=candidate.rtol,
         inputs=inputs_of(model.options.inputs, index),
     )
-    ys, failures = solve(system, y0, options)
-    return Outcome(jax.vmap(lambda y: _measure(model, params, y))(ys), y0, rate, failures)
+    ys, verdict = solve(system, y0, options)
+    return Outcome(jax.vmap(lambda y: _measure(model, params, y))(ys), y0, rate, verdict)
 
 
-def _solve_whole(system: PoissonSystem, y0: Array, options: Options) -> tuple[Array, Failures]:
+def _solve_whole(system: PoissonSystem, y0: Array, options: Options) -> tuple[Array, Verdict]:
     solution, verdict = solve_one(system, y0, options)
-    return solution.ys.astype(y0.dtype), Failures(verdict.code, verdict.messages)
+    return solution.ys.astype(y0.dtype), Verdict(verdict.code, verdict.messages)
 
 
-def _solve_in_pieces(system: PoissonSystem, y0: Array, options: Options) -> tuple[Array, Failures]:
+def _solve_in_pieces(system: PoissonSystem, y0: Array, options: Options) -> tuple[Array, Verdict]:
     """Skips the pieces past the horizon, where steps of no length would be most of the cost."""
     ts = options.ts
     gaps = min(len(ts), max(_SHORTEST_PIECE, -(-len(ts) // _MOST_PIECES)))
@@ -135,9 +124,9 @@ def _solve_in_pieces(system: PoissonSystem, y0: Array, options: Options) -> tupl
     messages: list[str] = []
 
     def solve(y: Array, times: Array) -> tuple[Array, Array]:
-        ys, failures = _solve_whole(system, y, dataclasses.replace(options, ts=times))
-        messages[:] = failures.requirements
-        return ys[1:], failures.codes.astype(jnp.int32)
+        ys, verdict = _solve_whole(system, y, dataclasses.replace(options, ts=times))
+        messages[:] = verdict.messages
+        return ys[1:], verdict.code.astype(jnp.int32)
 
     def skip(y: Array, times: Array) -> tuple[Array, Array]:
         return jnp.broadcast_to(y, (gaps, len(y))), jnp.int32(0)
@@ -150,38 +139,38 @@ def _solve_in_pieces(system: PoissonSystem, y0: Array, options: Options) -> tupl
 
     ys, codes = lax.scan(piece, y0, jnp.asarray(rows))[1]
     ys = jnp.concatenate([y0[None], ys.reshape(-1, len(y0))[: len(ts) - 1]])
-    return ys, Failures(codes[jnp.argmax(codes > 0)], tuple(messages))
+    return ys, Verdict(codes[jnp.argmax(codes > 0)], tuple(messages))
 
 
-def _each_experiment(function: Callable[[Array], Any], trial: Trial) -> Any:
-    check_output_size((*trial.ts.shape, trial.y0.shape[1]), trial.y0.dtype)
-    return lax.map(function, jnp.arange(len(trial.y0)))
+def _each_experiment(function: Callable[[Array], Any], candidate: Candidate) -> Any:
+    check_output_size((*candidate.ts.shape, candidate.y0.shape[1]), candidate.y0.dtype)
+    return lax.map(function, jnp.arange(len(candidate.y0)))
 
 
 @compiled
 def with_tangents(
-    model: Model, trial: Trial, directions: Float[Array, "k own"]
+    model: Model, candidate: Candidate, directions: Float[Array, "k own"]
 ) -> tuple[Outcome, Float[Array, "experiments k times channels"]]:
     """The derivatives of each experiment's predictions along `directions`."""
 
     def experiment(index: Array) -> tuple[Outcome, Array]:
         def predict(own: Array) -> tuple[Array, Outcome]:
-            outcome = _run(model, trial, index, own, _solve_in_pieces)
+            outcome = _run(model, candidate, index, own, _solve_in_pieces)
             return outcome.predicted, outcome
 
-        own = _own_unknowns(model, trial, index)
+        own = _own_unknowns(model, candidate, index)
         tangents, outcome = jax.vmap(
             lambda direction: jax.jvp(predict, (own,), (direction,), has_aux=True)[1:]
         )(directions)
         return jax.tree.map(lambda x: x[0], outcome), tangents
 
-    return _each_experiment(experiment, trial)
+    return _each_experiment(experiment, candidate)
 
 
 @compiled
 def with_gradient(
     model: Model,
-    trial: Trial,
+    candidate: Candidate,
     target: Float[Array, "experiments times channels"],
     weights: Float[Array, "experiments times channels"],
 ) -> tuple[Outcome, Float[Array, "experiments own"]]:
@@ -189,11 +178,11 @@ def with_gradient(
 
     def experiment(index: Array) -> tuple[Outcome, Array]:
         def cost(own: Array) -> tuple[Array, Outcome]:
-            outcome = _run(model, trial, index, own, _solve_whole)
+            outcome = _run(model, candidate, index, own, _solve_whole)
             errors = jnp.where(weights[index] > 0, outcome.predicted - target[index], 0)
             return jnp.sum((weights[index] * errors) ** 2) / 2, outcome
 
-        own = _own_unknowns(model, trial, index)
+        own = _own_unknowns(model, candidate, index)
         return jax.grad(cost, has_aux=True)(own)[::-1]
 
-    return _each_experiment(experiment, trial)
+    return _each_experiment(experiment, candidate)

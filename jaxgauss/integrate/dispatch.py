@@ -22,7 +22,6 @@ from .windows import WHOLE_SPACE, Windows, may_get_stuck
 
 Route = Callable[[Problem], tuple[Path, Report]]
 
-MAX_ROUTES = 3
 # Up to about this size, a step costs less than handing its operations to the runtime.
 _ONE_KERNEL = 16
 

@@ -17,7 +17,7 @@ class Problem(eqx.Module):
 
     Exactly one of `dt` and `rtol` is set. `dt` is already lengthened by the round-off that
     is forgiven; infinity means one step for each gap. Lanes that are not `valid` are skipped.
-    A plain call compiles only its first `routes` routes, and more if those give up.
+    A call outside `jit` compiles only its first `routes` routes, and more if those give up.
     """
 
     system: PoissonSystem

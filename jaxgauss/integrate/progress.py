@@ -9,6 +9,8 @@ from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..tracing.control import anywhere
+
 _lock = threading.Lock()
 _open_bars: list[Any] = []
 
@@ -50,6 +52,9 @@ def report(share: Float[Array, "2"] | None, ts: Array, before: Array, after: Arr
     lax.cond(new > percent(before), lambda: jax.debug.callback(_show, new), lambda: None)
 
 
-def close(status: Array) -> None:
-    """Finish the bar. Taking the status makes this wait for the solve."""
-    jax.debug.callback(_show, jnp.minimum(100, 100 + unvmap_max(status)), closing=True)
+def close(status: Array, try_again: Any) -> None:
+    """Finish the bar, unless another route takes over. The status makes this wait for the solve."""
+    full = jnp.minimum(100, 100 + unvmap_max(status))
+    lax.cond(
+        anywhere(try_again), lambda: None, lambda: jax.debug.callback(_show, full, closing=True)
+    )

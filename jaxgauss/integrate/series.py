@@ -4,6 +4,7 @@ A term costs a third of a Lanczos vector. NOT_CONVERGED leaves the problem to `W
 that needs far fewer vectors, or where a series has not kept the energy.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from ..dynamics import Dynamics
 from ..krylov import chebyshev
 from ..krylov.chebyshev import Series, Spectrum
 from ..operators.base import Vector, inner
+from ..operators.properties import is_settled
 from ..status import Status
 from ..tracing.control import anywhere, select
 from . import progress
@@ -39,9 +41,13 @@ class _Cursor(NamedTuple):
     report: Report
 
 
-def spectrum_of(dynamics: Dynamics) -> Spectrum:
-    weights = dynamics.weights
-    return Spectrum.of(lambda e: dynamics.coupling(weights, e), dynamics.effort, weights)
+def spectrum_of(problem: Problem, dynamics: Dynamics) -> Spectrum:
+    """The radius spans at least one radian of the solve, so that it has a scale even if A = 0."""
+    y0 = problem.y0
+    search_time = jnp.where(is_settled(problem.system.Q, len(y0), y0.dtype), 0, problem.duration)
+    coupling = partial(dynamics.coupling, y0)
+    found = Spectrum.of(coupling, dynamics.effort, dynamics.weights, search_time)
+    return found._replace(radius=jnp.maximum(found.radius, 1 / nonzero(problem.duration)))
 
 
 def series_of(dynamics: Dynamics, radius: Array, y: Vector, weights: Array, pairs: Array) -> Series:
@@ -67,7 +73,7 @@ def _pays(problem: Problem, spectrum: Spectrum) -> Array:
 
 def by_series(problem: Problem) -> tuple[Path, Report]:
     clock, dynamics = Clock.of(problem), problem.dynamics()
-    spectrum, grid = spectrum_of(dynamics), clock.grid
+    spectrum, grid = spectrum_of(problem, dynamics), clock.grid
 
     def running(at: _Cursor) -> Array:
         return (at.report.status == Status.OK.value) & (at.gap < grid.used)
@@ -104,9 +110,9 @@ def by_series(problem: Problem) -> tuple[Path, Report]:
 
     declined = (grid.status == Status.OK.value) & ~_pays(problem, spectrum)
     status = jnp.where(declined, Status.NOT_CONVERGED.value, grid.status)
-    stats = Stats.zero().plus(0, 0, chebyshev.PROBE_VECTORS)
+    stats = Stats.zero().plus(0, 0, spectrum.matvecs)
     zero, path = jnp.int32(0), Path.unreached(problem)
-    radius = _MARGIN * nonzero(spectrum.radius)
+    radius = _MARGIN * spectrum.radius
     start = _Cursor(problem.y0, zero, zero, radius, zero, Report(status, stats))
     at, ys = lax.while_loop(lambda c: anywhere(running(c[0])), one_series, (start, path.ys))
     return path._replace(ys=ys), at.report

@@ -28,6 +28,8 @@ from .problem import Path, Problem, Report, Stats
 # Up to this size the basis spans everything, so one window lasts for ever.
 WHOLE_SPACE = 128
 CAPACITY = 96
+# A basis this large follows the exact flow for some while, however stiff the system.
+_USEFUL = 16
 
 
 def _tolerance(problem: Problem) -> Array:
@@ -49,7 +51,7 @@ def basis_limit(problem: Problem, usual: int = CAPACITY) -> int:
 def may_get_stuck(problem: Problem, usual: int = CAPACITY) -> bool:
     """Whether a basis can be too small for a single step."""
     limit = basis_limit(problem, usual)
-    return len(problem.y0) > limit and (limit < 16 or not follows_exact_flow(problem))
+    return len(problem.y0) > limit and (limit < _USEFUL or not follows_exact_flow(problem))
 
 
 class Window(NamedTuple):
@@ -177,7 +179,7 @@ class Windows:
         size = jnp.abs(y / basis.norm) + jnp.abs(change)
         radians = 1 + self.rate * jnp.abs(elapsed)
         allowed = 10 * _tolerance(self.problem) + 128 * epsilon(y) * radians
-        sound = dynamics.energy_scale(defect / allowed) <= dynamics.energy_scale(size)
+        sound = dynamics.extent(defect / allowed) <= dynamics.extent(size)
         return y + basis.norm * change, sound
 
     def settle(
@@ -199,7 +201,7 @@ class Windows:
             (~jnp.isfinite(basis.beta * basis.norm), Status.NOT_FINITE),
             (dynamics.has_negative_energy(basis.remainder), Status.INDEFINITE),
             (kept & ~sound, Status.NEARLY_SINGULAR),
-            (crawls & (self.limit >= 16), Status.TOO_MANY_STEPS),
+            (crawls & (self.limit >= _USEFUL), Status.TOO_MANY_STEPS),
             (
                 crawls | (~moved & at.effort.fills_basis & at.effort.reorthogonalises),
                 Status.NOT_CONVERGED,

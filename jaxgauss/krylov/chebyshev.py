@@ -17,7 +17,7 @@ from ..arrays import epsilon, nonzero, probe
 from ..operators.base import Matvec, Vector, inner
 from ..tracing.control import anywhere
 
-PROBE_VECTORS = 32
+_MEASURED, _SEARCHED = 32, 160
 
 
 class Spectrum(NamedTuple):
@@ -28,23 +28,38 @@ class Spectrum(NamedTuple):
 
     radius: Float[Array, ""]
     pace: Float[Array, ""]
+    matvecs: Int[Array, ""]
 
     @classmethod
-    def of(cls, coupling: Matvec, effort: Matvec, weights: Vector) -> "Spectrum":
-        """From a short Lanczos run on a generic vector. NaN if that shows Q to be indefinite."""
+    def of(
+        cls, coupling: Matvec, effort: Matvec, weights: Vector, search_time: Float[Array, ""]
+    ) -> "Spectrum":
+        """From Lanczos steps on a generic vector. `pace` is NaN if they show Q to be indefinite.
 
-        def extend(carry: tuple, _: None) -> tuple:
-            previous, w = carry
+        To search for that, they go on as a basis would that has to last for `search_time`.
+        """
+
+        def extend(carry: tuple) -> tuple:
+            j, _, betas, previous, w = carry
             qw = effort(w)
             beta = jnp.sqrt(inner(w, qw))
-            gain = 1 / nonzero(beta)
-            return (gain * w, gain * coupling(qw) + beta * previous), beta
+            gain, betas = 1 / nonzero(beta), betas.at[j].set(beta, mode="drop")
+            return j + 1, beta, betas, gain * w, gain * coupling(qw) + beta * previous
 
-        start = probe(len(weights), 5, weights.dtype) / weights
-        betas: Array = lax.scan(extend, (0 * start, start), length=PROBE_VECTORS)[1][1:]
+        def more(carry: tuple) -> Array:
+            j, beta = carry[:2]
+            return (j < _MEASURED) | ((j < _SEARCHED) & (j < 4 * beta * search_time))
+
+        start, betas = (
+            probe(len(weights), 5, weights.dtype) / weights,
+            jnp.zeros(_MEASURED, weights.dtype),
+        )
+        first = jnp.int32(0), betas[0], betas, 0 * start, start
+        count, last, betas, _, _ = lax.while_loop(more, extend, first)
+        betas = jnp.where(jnp.isnan(last), last, betas[1:])
         bidiagonal = jnp.diag(betas[::2]) + jnp.diag(betas[1::2], 1)
         values = lax.linalg.svd(jnp.nan_to_num(bidiagonal, posinf=0), compute_uv=False)
-        return cls(values[0], 2 * jnp.exp(jnp.mean(jnp.log(betas))))
+        return cls(values[0], 2 * jnp.exp(jnp.mean(jnp.log(betas))), count)
 
 
 def terms_for(radians: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -130,4 +145,4 @@ class Series(NamedTuple):
 
 def stayed_bounded(first: Array, last: Array) -> Bool[Array, ""]:
     """From the energies of two vectors. Only an eigenvalue past the radius makes them grow."""
-    return last <= 16 * first
+    return jnp.abs(last) <= 16 * first

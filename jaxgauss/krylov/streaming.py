@@ -19,20 +19,20 @@ def streamed_increment(
     y: Vector,
     h: Float[Array, ""],
     factor: Factors,
-    dither: Float[Array, ""],
+    scale: Float[Array, ""],
     limit: int,
     good_enough: Callable[[Vector, Array], Array],
 ) -> tuple[Vector, Bool[Array, ""], Int[Array, ""]]:
     """The change of `y` under one factor, whether it converged, and the iteration count.
 
-    `factor` is made with the scale `dither`. `good_enough(change, error_bound)` is the stopping
+    `factor` is made with `scale`. `good_enough(change, error_bound)` is the stopping
     rule. Without a stored basis, lost orthogonality cannot be repaired, so an iterate that has
     lost energy is never returned: the iteration goes on, or falls back on the last that kept it.
     """
-    eps, (poles, weights), h = epsilon(y), factor, dither * h
-    scale = nonzero(jnp.max(jnp.abs(y)))
-    norm = scale * nonzero(q_norm(y / scale, effort(y / scale)))
-    gains = jnp.abs(weights * poles) / poles.real / dither
+    eps, (poles, weights), h = epsilon(y), factor, scale * h
+    largest = nonzero(jnp.max(jnp.abs(y)))
+    norm = largest * nonzero(q_norm(y / largest, effort(y / largest)))
+    gains = jnp.abs(weights * poles) / poles.real / scale
 
     def iterate(carry: tuple) -> tuple:
         count, _, (previous, v, qv, beta), (pivots, residuals, directions), change, best = carry
@@ -45,8 +45,8 @@ def streamed_increment(
         directions = (v - beta * directions) / pivots[:, None]
         # The first term, τ v / τ - v, is zero: leaving it out keeps short steps accurate.
         term = jnp.where(count > 0, dot(weights * poles * residuals, directions).real, 0)
-        change = change + norm / dither * term
-        integral = dot(weights, residuals / pivots).real / dither
+        change = change + norm / scale * term
+        integral = dot(weights, residuals / pivots).real / scale
         residuals = residuals * next_beta / pivots
         error = dot(gains, jnp.abs(residuals))
         exact = error <= eps

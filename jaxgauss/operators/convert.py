@@ -77,8 +77,10 @@ def as_operator(value: Any, name: str) -> AnyOperator:
         )
     array = real_array(value, name)
     if array.ndim not in (1, 2):
+        cure = "For many systems at once, use `solve_batch` with `params`."
+        if not array.ndim:
+            cure = "For the same number all along the diagonal, use `jnp.full(n, number)`."
         raise ValueError(
-            f"`{name}` must be a matrix or a 1-D diagonal; got shape {array.shape}. For many "
-            "systems at once, use `solve_batch` with `params`."
+            f"`{name}` must be a matrix or a 1-D diagonal; got shape {array.shape}. {cure}"
         )
     return array

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool
 
 from ..arrays import epsilon, nonzero, probe
 from ..tracing.control import replace_where
-from .base import AnyOperator, Matvec, Vector, apply, diagonal_of, dot, materialise
+from .base import AnyOperator, Matvec, Operator, Vector, apply, diagonal_of, dot, materialise
+from .blocks import BlockDiagonal
 from .sparse import Diagonals
 
 # Up to this size definiteness is settled by a factorisation; past it, searched for.
@@ -45,6 +46,25 @@ def _no_negative_curvature(matvec: Matvec, start: Vector) -> Array:
     return lax.fori_loop(0, _SEARCH_STEPS, iterate, (jnp.bool_(True), start, start))[0]
 
 
+def _is_dominant(operator: AnyOperator, dtype: Any) -> Bool[Array, ""]:
+    if not isinstance(operator, Diagonals):
+        return jnp.bool_(False)
+    diagonal = operator.diagonal(dtype)
+    return jnp.all(sum(map(jnp.abs, operator.values)) <= (2 + forgiven_defect(diagonal)) * diagonal)
+
+
+def is_settled(operator: AnyOperator | None, size: int, dtype: Any) -> Array | bool:
+    """Whether the checks of definiteness are a proof, and not a search that can miss."""
+    if isinstance(operator, BlockDiagonal):
+        upper, lower = (is_settled(x, size // 2, dtype) for x in (operator.upper, operator.lower))
+        return upper & lower
+    if operator is None or size <= _FACTORISED:
+        return True
+    if isinstance(operator, Operator):
+        return operator.semidefinite_by_construction or _is_dominant(operator, dtype)
+    return operator.ndim == 1
+
+
 def is_semidefinite(operator: AnyOperator, size: int, dtype: Any) -> Bool[Array, ""]:
     diagonal = diagonal_of(operator, size, dtype)
     largest = jnp.max(jnp.abs(diagonal))
@@ -62,11 +82,7 @@ def is_semidefinite(operator: AnyOperator, size: int, dtype: Any) -> Bool[Array,
             size, dtype=dtype
         )
         return jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted)))
-    dominant = jnp.bool_(False)
-    if isinstance(operator, Diagonals):
-        dominant = jnp.all(
-            sum(map(jnp.abs, operator.values)) <= (2 + forgiven_defect(diagonal)) * diagonal
-        )
+    dominant = _is_dominant(operator, dtype)
     searched = replace_where(
         ~dominant, lambda: _no_negative_curvature(scaled, probe(size, 2, dtype)), jnp.bool_(True)
     )

@@ -113,7 +113,7 @@ class QLanczos(IterativeSolver):
     def _increments(self, step: Step, basis: Basis) -> Stacked:
         lossless, scale = step.dynamics.system.R is None, dither(step.y)
         # Unless the remainder lies mostly in the kernel of Q, these are the paper's iterates.
-        drifts = basis.beta**2 <= 1e-4 * step.dynamics.energy_scale(basis.remainder)
+        drifts = basis.beta**2 <= 1e-4 * step.dynamics.extent(basis.remainder)
         basis = basis._replace(remainder=jnp.where(drifts, basis.remainder, 0))
         if self.variant != "exponential" and not lossless:
             return _projected_stages(step, basis)
@@ -146,8 +146,8 @@ class QLanczos(IterativeSolver):
             else:
                 values, error = rational.pade_error(state[0], basis, step.h, fractions)
             # Near the kernel of Q, a vector's size and its error far exceed their Q-norms.
-            size = jnp.sqrt(dynamics.energy_scale(basis.remainder)) / nonzero(basis.beta)
-            first = jnp.sqrt(dynamics.energy_scale(step.y / basis.norm))
+            size = jnp.sqrt(dynamics.extent(basis.remainder)) / nonzero(basis.beta)
+            first = jnp.sqrt(dynamics.extent(step.y / basis.norm))
             excess = jnp.maximum(state[1], jnp.where(basis.beta > 0, size / nonzero(first), 1))
             error = error * jnp.maximum(1, excess / 16)
             met = self._good_enough(frozen, lambda: self._increments(step, basis).sum(0), error)

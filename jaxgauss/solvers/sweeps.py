@@ -68,13 +68,13 @@ def repeat(
     Changes are measured in the weighted maximum norm, relative to `floor`, or to the
     iterate if it `may_outgrow` that. Lanes that have converged sweep on with the rest,
     which is cheaper than masking them. A `paced` sweep is so cheap that checks are skipped. Any
-    other is so dear that the last is left out, once its change is sure to be below round-off.
+    other is so dear that the last is left out, once its change is predicted to be below round-off.
     """
 
     def iterate(carry: tuple) -> tuple:
         done, running, converged, count, progress, pace, x = carry
 
-        burst = jnp.minimum(pace.burst, limit - done) if paced else jnp.int32(1)
+        burst = jnp.minimum(pace.burst, limit - done)
         if paced:
             _, x = lax.while_loop(
                 lambda inner: anywhere(inner[0] < burst),
@@ -87,12 +87,13 @@ def repeat(
         next_change = change * (change / progress.best)
         progress, met, diverged = progress.update(change, scale, tolerance, noise)
         if not paced:
-            met |= (done > 0) & (next_change <= epsilon(x) / 8 * scale)
+            met |= (done > 0) & ~diverged & (next_change <= epsilon(x) / 8 * scale)
         # A lane that met its tolerance can still blow up while it waits, if it is stiff.
         converged = met | (converged & (change <= 4 * progress.best + 16 * epsilon(x) * scale))
         count, running = count + burst * running, ~(converged | diverged)
-        target = jnp.maximum(tolerance, epsilon(x)) * scale
-        pace = pace.update(jnp.max(jnp.where(running, change / target, 1)), burst)
+        if paced:
+            target = jnp.maximum(tolerance, epsilon(x)) * scale
+            pace = pace.update(jnp.max(jnp.where(running, change / target, 1)), burst)
         return done + burst, running, converged, count, progress, pace, new
 
     no, zero = jnp.zeros(floor.shape, bool), jnp.int32(0)

@@ -119,3 +119,17 @@ def test_without_throw_only_the_status_tells():
     assert "INVALID_INPUT" in repr(solution)
     _, info = jax.jit(functools.partial(jg.step, solver=SOLVER))(system, y, 0.01)
     assert info.status == jg.Status.INVALID_INPUT and not info.ok
+
+
+SLIPS = {
+    "product": (lambda y: cross_matrix(y) @ (y + jnp.arange(3)), "not its product with y"),
+    "time_argument": (lambda t, y: cross_matrix(y), "`J.y.`.*of the state alone"),
+    "numpy": (lambda y: np.array(cross_matrix(y)), "`J.y.`.*`jax.numpy`"),
+}
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+def test_slips_in_a_function_of_the_state_are_named(slip):
+    J, message = SLIPS[slip]
+    with pytest.raises((TypeError, ValueError), match=message):
+        solve(jg.PoissonSystem(J, 1 / INERTIA), SPIN)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxgauss as jg
 from jaxgauss.api.arguments import Options
-from jaxgauss.api.solve import prepare
+from jaxgauss.api.pipeline import prepare
 from jaxgauss.derivatives import series
 from jaxgauss.integrate.problem import Path
 from tests.problems import random_matrices
@@ -58,9 +58,20 @@ def test_against_complex_steps(times, gauss, seed, power, sign):
 @pytest.mark.parametrize("excited", ["state", "cotangent"])
 def test_a_mode_past_the_radius_voids_the_gradient(monkeypatch, excited):
     true = series.spectrum_of
-    monkeypatch.setattr(series, "spectrum_of", lambda d: true(d)._replace(radius=np.float64(1)))
+    monkeypatch.setattr(series, "spectrum_of", lambda *a: true(*a)._replace(radius=np.float64(1)))
     J, slow = np.kron(np.diag([1, 0.5, 1.4]), [[0, 1], [-1, 0]]), np.array([1.0, 2, 3, 4, 0, 0])
     y0, weights = (slow + 1, slow) if excited == "state" else (slow, slow + 1)
     run = jax.jit(lambda y0, g: _adjoint(J, np.eye(SIZE), y0, jnp.array([0, 25.0]), None, g)[1])
     assert run(y0, np.stack([weights, weights]))
     assert not run(slow, np.stack([slow, slow]))
+
+
+@pytest.mark.parametrize("spring", [0, 1e-16])
+def test_a_spring_too_weak_to_matter_still_has_a_gradient(spring):
+    J, Q, y0 = np.kron(np.eye(3), [[0, 1], [-1, 0]]), np.diag([spring, 1] * 3), np.arange(1.0, 7)
+    cotangent = np.zeros((3, SIZE))
+    cotangent[2, 0] = 1
+    gradient, void = adjoint(1.0 * J, Q, y0, np.array([0, 0.5, 1]), None, cotangent)
+    assert not void
+    # q(1) = q + p - spring (q / 2 + p / 6), to first order.
+    assert abs(gradient[1][0, 0] + 1 / 2 + 2 / 6) < 1e-13

@@ -72,3 +72,12 @@ def test_missing_tqdm_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
     with pytest.raises(ImportError, match=r"jaxgauss\[progress\]"):
         jg.solve(OSCILLATOR, [1, 0], [0, 1], progress=True)
+
+
+def test_a_second_route_takes_over_the_bar(bars):
+    family = Chain(70)
+    values = family.values()
+    values["springs"][10] *= 1e8
+    jg.solve(family.system(values), values["y0"], [0, 1], progress=True)
+    jax.effects_barrier()
+    assert len(bars) == 1 and bars[0].disable

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.linalg import expm
 
 import jaxgauss as jg
 from jaxgauss.api.arguments import Options
-from jaxgauss.api.solve import prepare
+from jaxgauss.api.pipeline import prepare
 from jaxgauss.integrate import series
 from jaxgauss.krylov import chebyshev
 from tests.problems import Chain
@@ -66,7 +67,7 @@ def test_energy_does_not_drift_over_many_series():
 def test_a_radius_that_is_too_small_is_widened(monkeypatch):
     true = series.spectrum_of
     monkeypatch.setattr(
-        series, "spectrum_of", lambda d: true(d)._replace(radius=0.88 * true(d).radius)
+        series, "spectrum_of", lambda *a: true(*a)._replace(radius=0.88 * true(*a).radius)
     )
     values = FAMILY.values() | {"ts": np.array([0, 0.3, 2, 40])}
     ys, report = jax.jit(lambda values: _by_series(values))(values)
@@ -81,3 +82,18 @@ def test_a_few_stiff_springs_are_left_to_lanczos():
     solution = jg.solve(FAMILY.system(values), values["y0"], values["ts"])
     assert error(solution.ys, exact(values)) < 1e-8
     assert solution.stats.matvecs < 1000
+
+
+def test_free_particles_take_one_series_however_long():
+    values = FAMILY.values() | {"springs": np.zeros(80), "ts": np.array([0, 1e-9, 1, 1e12])}
+    ys, report = by_series(values)
+    q, p = np.split(values["y0"], 2)
+    assert report.status == jg.Status.OK and report.stats.matvecs < 200
+    assert error(ys[-1, :80], q + 1e12 * p / values["masses"]) < 1e-14
+
+
+def test_a_faintly_indefinite_stiffness_is_found():
+    K = scipy.sparse.diags([-1.0, 2 - 1e-3, -1], [-1, 0, 1], (600, 600))
+    system = jg.PoissonSystem.from_second_order(np.ones(600), K)
+    with pytest.raises(jg.SolveError, match="`Q` must be positive"):
+        jg.solve(system, np.random.default_rng(0).normal(size=1200), [0, 100])
