@@ -255,5 +255,8 @@ class Route:
 def cases(table, quick=(), slow=()):
     """A dict of cases as parameters of a test, marked by name."""
     assert {*quick, *slow} <= table.keys()
-    marks = dict.fromkeys(quick, pytest.mark.quick) | dict.fromkeys(slow, pytest.mark.slow)
-    return [pytest.param(case, id=name, marks=marks.get(name, ())) for name, case in table.items()]
+    marks = {name: [] for name in table}
+    for names, mark in (quick, pytest.mark.quick), (slow, pytest.mark.slow):
+        for name in names:
+            marks[name].append(mark)
+    return [pytest.param(case, id=name, marks=marks[name]) for name, case in table.items()]

@@ -94,6 +94,7 @@ def test_adaptive_steps_retry_a_failed_iteration(ts):
     assert solution.stats["num_accepted_steps"] < 150
 
 
+@pytest.mark.slow
 def test_gradient_through_rejected_steps():
     ts = np.array([1, 4, 4.5])
     loss = jax.jit(jax.grad(lambda x: driven(x, ts, 3.0, Gauss(4, jg.Picard())).ys[1:, 0].sum()))

@@ -116,6 +116,7 @@ def test_changed_parameters_are_not_stale(wrap):
     assert [*angles, angle()] == [0.01, 0.02, 0.04, 0.08]
 
 
+@pytest.mark.slow
 def test_second_derivative_of_a_squared_loss_over_a_batch():
     def loss(frequency):
         system = jg.PoissonSystem(lambda y: frequency * ROTATION, [1, 1])

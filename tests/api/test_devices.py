@@ -36,6 +36,7 @@ def test_three_devices(pytestconfig):
     run_together(pytestconfig.rootpath, [])
 
 
+@pytest.mark.slow
 def test_two_processes(pytestconfig):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

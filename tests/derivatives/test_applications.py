@@ -109,7 +109,8 @@ def test_chaos():
     assert error(jax.jit(jax.grad(loss))(x), expected) < 1e-7
 
 
-@pytest.mark.parametrize("damped", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("damped", [False, True])
 def test_memory_over_a_hundred_thousand_steps(damped):
     family = Chain(5000, damped=damped)
 

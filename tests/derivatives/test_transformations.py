@@ -52,7 +52,7 @@ SECOND_CASES = {
 
 
 @pytest.mark.parametrize(
-    "case", cases(SECOND_CASES, quick=["nonlinear-hessian"], slow=list(SECOND_CASES)[1:])
+    "case", cases(SECOND_CASES, quick=["nonlinear-hessian"], slow=list(SECOND_CASES))
 )
 def test_second_derivatives(case):
     route, transform = case

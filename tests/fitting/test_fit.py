@@ -107,9 +107,10 @@ def test_a_second_fit_compiles_nothing(caplog):
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.lbfgs(), pytest.param(optax.adam(0.02), marks=pytest.mark.slow)],
+    [optax.lbfgs(), optax.adam(0.02)],
     ids=["lbfgs", "adam"],
 )
+@pytest.mark.slow
 def test_optax_optimisers(optimizer):
     assert_is_best_fit(fit(record(), optimizer=optimizer), record(), within=0.2)
 

@@ -42,9 +42,8 @@ def first_position(params, y):
     return y[0]
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 10))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
 def test_three_modes_from_guesses_off_by_two(seed):
     masses, springs = np.array([1, 1.5, 0.8]), np.array([40.0, 25, 60])
     ts, y0 = np.linspace(0, 75, 400), np.eye(6)[0]
@@ -66,7 +65,8 @@ def driven(params):
     return jg.models.mass_spring_chain(params[0], params[1], params[2], forced=[0])
 
 
-@pytest.mark.parametrize("kind", ["functions", pytest.param("samples", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["functions", "samples"])
 def test_experiments_with_their_own_inputs_times_and_unknown_states(kind):
     truth, starts = np.array([2, 18, 0.3]), np.array([[0.3, 0.5], [0, -1]])
     ts, sigma = np.outer([1, 1.3], np.linspace(0, 8, 50)), np.array([0.01, 0.05])
@@ -100,6 +100,7 @@ def test_experiments_with_their_own_inputs_times_and_unknown_states(kind):
     np.testing.assert_allclose(result.stderr, errors[:3], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_single_precision():
     observed = oscillator.record()
     with jax.enable_x64(False):
@@ -127,6 +128,7 @@ def fit_springs(count, **options):
     return jg.fit(springs_only, guess, ts, observed, y0=y0, observe=positions, **options), truth
 
 
+@pytest.mark.slow
 def test_many_springs():
     result, truth = fit_springs(80, positive=True)
     assert result.converged and "68 more" in repr(result)
