@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .arrays import epsilon, nonzero
-from .operators.base import Vector, apply, diagonal_of, dot
+from .operators.base import Vector, apply, diagonal_of, dot, inner
 from .system import PoissonSystem, apply_at
 from .tracing.lanewise import lanewise
 
@@ -131,17 +131,17 @@ class Dynamics(eqx.Module):
 
     def energy_scale(self, v: Vector) -> Array:
         """Σ Q_ii v_i²: rounding errors in vᵀQv are in proportion to this, in one lane."""
-        return dot(v, jnp.abs(diagonal_of(self.system.Q, len(v), v.dtype)) * v)
+        return inner(v, jnp.abs(diagonal_of(self.system.Q, len(v), v.dtype)) * v)
 
     def extent(self, v: Vector) -> Array:
         """`energy_scale`, but counting the coordinates that carry no energy too."""
         diagonal = jnp.abs(diagonal_of(self.system.Q, len(v), v.dtype))
-        return dot(v, jnp.max(diagonal) * self.weights**2 * v)
+        return inner(v, jnp.max(diagonal) * self.weights**2 * v)
 
     def in_kernel(self, v: Vector, effort: Vector) -> Array:
         """Whether `effort` = Q v is no more than its own rounding error."""
         diagonal = diagonal_of(self.system.Q, len(v), v.dtype)
-        dual = dot(effort, effort / nonzero(jnp.abs(diagonal)))
+        dual = inner(effort, effort / nonzero(jnp.abs(diagonal)))
         return dual <= (8 * epsilon(v)) ** 2 * self.energy_scale(v)
 
     def has_negative_energy(self, v: Vector) -> Array:

@@ -31,7 +31,6 @@ def run_together(root, *argument_lists):
             assert process.returncode == 0 and "agrees" in output, output
 
 
-@pytest.mark.slow
 def test_three_devices(pytestconfig):
     run_together(pytestconfig.rootpath, [])
 
