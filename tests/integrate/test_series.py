@@ -6,7 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
 
 import jaxgauss as jg
 from jaxgauss.api.arguments import Options
@@ -29,8 +29,10 @@ by_series = jax.jit(_by_series)
 
 
 def exact(values):
+    """By Taylor series: the squarings of a dense `expm` can lose 2e-12 here."""
     J, Q, _, _ = FAMILY.matrices(values)
-    return np.array([expm((t - values["ts"][0]) * J @ Q) @ values["y0"] for t in values["ts"]])
+    A, elapsed = scipy.sparse.csr_array(J @ Q), values["ts"] - values["ts"][0]
+    return np.array([expm_multiply(t * A, values["y0"]) for t in elapsed])
 
 
 @pytest.mark.parametrize("radians", [1e-20, -0.3, 37.1, chebyshev.reach(512)])
