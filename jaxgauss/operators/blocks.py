@@ -21,7 +21,7 @@ class Canonical(_Halves):
     """[[0, I], [-I, 0]]."""
 
     def mv(self, v: Vector) -> Vector:
-        return jnp.pad(v[self.half :], (0, self.half)) - jnp.pad(v[: self.half], (self.half, 0))
+        return jnp.concatenate([v[self.half :], -v[: self.half]])
 
     def pattern(self) -> Any:
         return scipy.sparse.diags([1.0, 1.0], [-self.half, self.half], self.shape, format="csr")
@@ -63,4 +63,5 @@ class OnMomenta(_Halves):
         return None if inner is None else (2 * self.half, inner[1])
 
     def mv(self, v: Vector) -> Vector:
-        return jnp.pad(apply(self.forces, v), (self.half, 0))
+        forces = apply(self.forces, v)
+        return jnp.concatenate([jnp.zeros(self.half, forces.dtype), forces])
