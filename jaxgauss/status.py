@@ -80,4 +80,15 @@ def require(holds: Bool[ArrayLike, "..."], message: str) -> Requirement:
     """A requirement on all of `holds`, which raises at once if the values are known."""
     if not isinstance(holds, jax.core.Tracer) and not np.all(np.asarray(holds)):
         raise ValueError(message)
-    return Requirement(jnp.asarray(holds), message)
+    return Requirement(holds if isinstance(holds, jax.Array) else jnp.asarray(holds), message)
+
+
+# Compiled so that a model built in a plain call pays for one operation, not three.
+@jax.jit
+def is_positive(value: Array) -> Bool[Array, "..."]:
+    return (value > 0) & (value < jnp.inf)
+
+
+@jax.jit
+def is_not_negative(value: Array) -> Bool[Array, "..."]:
+    return (value >= 0) & (value < jnp.inf)

@@ -13,7 +13,7 @@ from .operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from .operators.convert import as_operator, is_state_function
 from .operators.inverse import Inverse
 from .operators.properties import forgiven_defect
-from .status import Requirement, require
+from .status import Requirement, is_positive, require
 
 
 def apply_at(term: Any, name: str, y: Vector, v: Vector) -> Vector:
@@ -166,7 +166,7 @@ class SecondOrderSystem(PoissonSystem):
             positive = jnp.diagonal(jnp.linalg.cholesky(mass))
         if positive is not None:
             message = "`M` must be positive definite: every mass must be positive and finite."
-            requirements += (require((positive > 0) & jnp.isfinite(positive), message),)
+            requirements += (require(is_positive(positive), message),)
         self.J, self.Q = Canonical(half), BlockDiagonal(half, parts["K"], inverse)
         self.R = None if C is None else BlockDiagonal(half, None, parts["C"])
         self.G = None if B is None else OnMomenta(half, parts["B"])

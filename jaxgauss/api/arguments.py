@@ -1,17 +1,17 @@
 """From the arguments that users give to a `Problem`."""
 
+import dataclasses
 import math
 import os
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..arrays import epsilon, real_array
+from ..arrays import epsilon, real_array, real_values
 from ..gauss.pade import stage_count
 from ..integrate.problem import Problem
 from ..integrate.progress import bar_class
@@ -20,27 +20,34 @@ from ..solvers.base import Solver
 from ..system import PoissonSystem
 from .closures import cast
 
+_STATIC = {"static": True}
 
-class Options(eqx.Module):
-    """The keywords that `solve` and `solve_batch` share."""
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keywords that `solve` and `solve_batch` share.
+
+    Every plain call makes two, and an Equinox module takes far longer to make.
+    """
 
     ts: Any
     dt: Any = None
     rtol: Any = None
     solver: Any = None
     inputs: Any = None
-    order: int | None = eqx.field(static=True, default=None)
-    throw: bool = eqx.field(static=True, default=True)
-    progress: bool = eqx.field(static=True, default=False)
-    routes: int | None = eqx.field(static=True, default=None)
-    single_step: bool = eqx.field(static=True, default=False)
+    order: int | None = dataclasses.field(default=None, metadata=_STATIC)
+    throw: bool = dataclasses.field(default=True, metadata=_STATIC)
+    progress: bool = dataclasses.field(default=False, metadata=_STATIC)
+    routes: int | None = dataclasses.field(default=None, metadata=_STATIC)
+    single_step: bool = dataclasses.field(default=False, metadata=_STATIC)
 
 
 def scalar(value: Any, name: str) -> Any:
     """A float that `jit` will trace. Python's are passed on as they are, which is quickest."""
     if value is None or type(value) is float:
         return value
-    value = real_array(value, name)
+    value = real_values(value, name)
     if value.ndim:
         raise ValueError(f"`{name}` must be a single number; got shape {value.shape}.")
     return value
@@ -75,7 +82,7 @@ def read_options(
     ts: Any, dt: Any, order: Any, rtol: Any, solver: Any, inputs: Any, throw: bool, progress: bool
 ) -> Options:
     """Check all that can be checked without looking at values."""
-    given, ts = ts, real_array(ts, "ts")
+    given, ts = ts, real_values(ts, "ts")
     if ts.ndim != 1 or not len(ts):
         raise ValueError(
             f"`ts` must be a 1-D sequence of times that starts with the time of `y0`, such as "
@@ -111,7 +118,7 @@ def read_system(system: Any) -> PoissonSystem:
 
 
 def read_state(y: Any, name: str) -> Vector:
-    y = real_array(y, name)
+    y = real_values(y, name)
     if y.ndim != 1 or not len(y):
         raise ValueError(
             f"`{name}` must be a 1-D array; got shape {y.shape}. For many, use `solve_batch`."

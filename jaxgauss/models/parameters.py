@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arrays import real_array
-from ..status import Requirement, require
+from ..status import Requirement, is_not_negative, is_positive, require
 
 
 def per_element(given: dict[str, Any], size: int | None = None) -> list[Float[Array, " size"]]:
@@ -18,12 +18,12 @@ def per_element(given: dict[str, Any], size: int | None = None) -> list[Float[Ar
         listed = ", ".join(f"`{name}` has shape {x.shape}" for name, x in arrays.items())
         length = "one length" if size is None else f"length {size}"
         raise ValueError(f"Expected numbers or 1-D arrays of {length}, but {listed}.")
-    return [jnp.broadcast_to(x, shape) for x in arrays.values()]
+    return [x if x.ndim else jnp.broadcast_to(x, shape) for x in arrays.values()]
 
 
 def positive(value: Array, name: str) -> Requirement:
-    return require((value > 0) & (value < jnp.inf), f"`{name}` must be positive and finite.")
+    return require(is_positive(value), f"`{name}` must be positive and finite.")
 
 
 def not_negative(value: Array, name: str) -> Requirement:
-    return require((value >= 0) & (value < jnp.inf), f"`{name}` must be finite and not negative.")
+    return require(is_not_negative(value), f"`{name}` must be finite and not negative.")
