@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .arrays import epsilon, nonzero
-from .operators.base import Vector, apply, diagonal_of, dot, inner
+from .operators.base import Vector, apply, diagonal_of, dot, inner, largest
 from .system import PoissonSystem, apply_at
 from .tracing.lanewise import lanewise
 
@@ -44,7 +44,7 @@ def largest_entry(vectors: Stacked, weights: State, minus: Stacked | None = None
     rows = rows if minus is None else map(lax.sub, rows, jnp.unstack(minus))
     by_entry = functools.reduce(lax.max, map(lax.abs, rows)) * weights
     if vectors.ndim == 2:
-        return jnp.max(by_entry)
+        return largest(lax.optimization_barrier(by_entry))
     return lax.optimization_barrier(functools.reduce(lax.max, jnp.unstack(by_entry)))
 
 
@@ -133,10 +133,28 @@ class Dynamics(eqx.Module):
         """Σ Q_ii v_i²: rounding errors in vᵀQv are in proportion to this, in one lane."""
         return inner(v, jnp.abs(diagonal_of(self.system.Q, len(v), v.dtype)) * v)
 
+    @property
+    def _metric(self) -> Vector:
+        diagonal = diagonal_of(self.system.Q, len(self.weights), self.weights.dtype)
+        return jnp.max(jnp.abs(diagonal)) * self.weights**2
+
     def extent(self, v: Vector) -> Array:
         """`energy_scale`, but counting the coordinates that carry no energy too."""
-        diagonal = jnp.abs(diagonal_of(self.system.Q, len(v), v.dtype))
-        return inner(v, jnp.max(diagonal) * self.weights**2 * v)
+        return inner(v, self._metric * v)
+
+    def magnifier(self, first: Vector) -> Callable[[Vector, Array], Array]:
+        """For a basis from the unit vector `first`: (remainder, its Q-norm) -> a factor ≥ 1.
+
+        Near the kernel of Q, a vector's size and its error exceed their Q-norms by this factor.
+        """
+        metric = self._metric
+        usual = 16 * jnp.sqrt(nonzero(inner(first, metric * first)))
+
+        def factor(w: Vector, beta: Array) -> Array:
+            size = jnp.sqrt(inner(w, metric * w)) / nonzero(beta)
+            return jnp.where(beta > 0, jnp.maximum(1, size / usual), 1)
+
+        return factor
 
     def in_kernel(self, v: Vector, effort: Vector) -> Array:
         """Whether `effort` = Q v is no more than its own rounding error."""

@@ -13,7 +13,7 @@ from ..dynamics import Stacked, largest_entry
 from ..solvers.base import Step
 from ..solvers.newton import approximate_inverse
 from ..solvers.resolvent import Factorisation, Resolvent
-from ..solvers.sweeps import repeat
+from ..solvers.sweeps import refine, repeat
 from ..tracing.control import replace_where
 
 _SWEEPS, _REFINEMENTS = 60, 300
@@ -54,9 +54,7 @@ def _solve(
     def sweep(x: Stacked) -> Stacked:
         return x + (rhs - operator(x))
 
-    swept, converged, _ = repeat(
-        sweep, rhs, weights, floor, 8 * eps, _SWEEPS, may_outgrow=False, paced=True
-    )
+    swept, converged, _ = repeat(sweep, rhs, weights, floor, 8 * eps, _SWEEPS, may_outgrow=False)
 
     def refined() -> Stacked:
         tolerance = 8 * eps
@@ -69,10 +67,10 @@ def _solve(
         else:
             inverse = approximate_inverse(operator, rhs, weights)
 
-        def refine(x: Stacked) -> Stacked:
+        def improve(x: Stacked) -> Stacked:
             return x + inverse(rhs - operator(x))
 
-        x, met, _ = repeat(refine, 0 * rhs, weights, 0 * floor, tolerance, _REFINEMENTS, noise=0.6)
+        x, met, _ = refine(improve, 0 * rhs, weights, 0 * floor, tolerance, _REFINEMENTS, noise=0.6)
         return jnp.where(met, x, jnp.nan)
 
     return replace_where(~converged & jnp.isfinite(floor), refined, swept)

@@ -34,12 +34,11 @@ _FEW, _MOST_ROWS = 3, 64
 
 
 class _Cursor(NamedTuple):
-    """`y` is the state after `done` steps of the gap `gap`. `longest` counts pairs of terms."""
+    """`y` is the state after `done` steps of the gap `gap`."""
 
     y: Vector
     gap: Int[Array, ""]
     done: Int[Array, ""]
-    longest: Int[Array, ""]
     sound: Bool[Array, ""]
 
 
@@ -63,8 +62,7 @@ def suits(problem: Problem, wanted: Any) -> bool:
 def _plan(clock: Clock, at: _Cursor, radius: Array, rows: int) -> tuple:
     """The weights of the longest stretch from `at`, the times it saves, and where it ends."""
     terms = 512 if rows <= _FEW else 128
-    gaps = at.gap + jnp.arange(rows, dtype=jnp.int32)
-    steps = clock.steps_in(gaps).at[0].add(-at.done)
+    gaps, steps = clock.ahead(at.gap, at.done, rows)
     rates = radius * jnp.abs(clock.step_size(gaps))
     # The Gauss phase is less smooth than the exact one, so it gets more terms for each radian.
     reach = chebyshev.reach(terms) * (1 if clock.exact else 0.75)
@@ -74,9 +72,9 @@ def _plan(clock: Clock, at: _Cursor, radius: Array, rows: int) -> tuple:
     room = (reach - jnp.append(0, spent)[count]) / nonzero(rates[count])
     partial = (count < rows) & (at.gap + count < clock.grid.used)
     more = jnp.where(partial, jnp.minimum(room.astype(jnp.int32), steps[count] - 1), 0)
-    turns = clock.turn(radius * chebyshev.nodes(terms, at.y.dtype), gaps)
-    angles = jnp.cumsum(jnp.where(saved, steps, 0)[:, None] * turns, axis=0)
-    angles = jnp.concatenate([angles, angles[-1:] + more * turns[count]])
+    frequencies = radius * chebyshev.nodes(terms, at.y.dtype)
+    angles = clock.angles(frequencies, gaps, jnp.where(saved, steps, 0))
+    angles = jnp.concatenate([angles, angles[-1:] + more * clock.turn(frequencies, gaps[count])])
     end = at.gap + count, jnp.where(count > 0, 0, at.done) + more
     return chebyshev.coefficients(angles), jnp.max(jnp.abs(angles[-1])), saved, end
 
@@ -93,7 +91,7 @@ def _advance(
     series = series_of(dynamics, radius, at.y, weights[-1], pairs)
     sound = (pairs > 0) & ((gap > at.gap) | (done > at.done))
     sound &= chebyshev.stayed_bounded(*energies(dynamics, at.y, series.odd))
-    to = _Cursor(at.y + series.total, gap, done, jnp.maximum(at.longest, pairs), sound)
+    to = _Cursor(at.y + series.total, gap, done, sound)
     stretch = _Stretch(weights, at.gap + 1, saved & running, pairs, series.even, series.odd)
     return select(running, to, at), stretch
 
@@ -169,10 +167,15 @@ def adjoint(problem: Problem, wanted: Any, cotangent: Path) -> tuple[Any, Bool[A
         state, sums, longest, sound = total
         source, state = _sources(stretch, cotangent.ys, state)
         change, sums = _pull_back(dynamics, wanted, radius, stretch, source, sums)
-        return stretch, (state + change, sums, jnp.maximum(longest, at.longest), sound & at.sound)
+        return stretch, (
+            state + change,
+            sums,
+            jnp.maximum(longest, stretch.pairs),
+            sound & at.sound,
+        )
 
     zero = jnp.int32(0)
-    start = _Cursor(y0, zero, zero, zero, pays)
+    start = _Cursor(y0, zero, zero, pays)
     shapes = jax.eval_shape(advance, start, None)[1]
     state, sums, longest, sound = reverse(
         advance,

@@ -6,17 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..gauss.pade import step_angle
-from ..solvers.qlanczos import QLanczos
 from .grid import Grid
 from .problem import Problem
 
 # The exact flow counts its way through a gap in this many ticks.
 _TICKS = 2**30
-
-
-def follows_exact_flow(problem: Problem) -> bool:
-    solver = problem.solver
-    return problem.dt is None or (isinstance(solver, QLanczos) and solver.variant == "exponential")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +23,7 @@ class Clock:
 
     @classmethod
     def of(cls, problem: Problem) -> "Clock":
-        return cls(Grid.of(problem), problem.order, follows_exact_flow(problem))
+        return cls(Grid.of(problem), problem.order, problem.follows_exact_flow)
 
     def steps_in(self, gaps: Int[Array, "*rows"]) -> Int[Array, "*rows"]:
         if self.grid.counts is None or self.exact:
@@ -42,6 +36,19 @@ class Clock:
 
     def time(self, gap: Int[Array, ""], done: Int[Array, ""]) -> Float[Array, ""]:
         return self.grid.times[gap] + done * self.step_size(gap)
+
+    def ahead(
+        self, gap: Int[Array, ""], done: Int[Array, ""], rows: int
+    ) -> tuple[Int[Array, " rows"], Int[Array, " rows"]]:
+        """The next gaps, and the steps left in each, after `done` steps of `gap`."""
+        gaps = gap + jnp.arange(rows, dtype=jnp.int32)
+        return gaps, self.steps_in(gaps).at[0].add(-done)
+
+    def angles(
+        self, frequencies: Float[Array, " modes"], gaps: Int[Array, " rows"], steps: Array
+    ) -> Float[Array, "rows modes"]:
+        """The angles so far, after the `steps` of each gap in turn."""
+        return jnp.cumsum(steps[:, None] * self.turn(frequencies, gaps), axis=0)
 
     def turn(
         self, frequencies: Float[Array, " modes"], gaps: Int[Array, "*rows"]

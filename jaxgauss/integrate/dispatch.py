@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,8 +62,8 @@ def _tries_sweeps_alone(problem: Problem) -> bool:
 
 def exact_flow_by_steps(problem: Problem) -> Problem:
     """For the exponential variant: Gauss steps that follow the exact flow to round-off."""
-    solver = problem.solver
-    if not (isinstance(solver, QLanczos) and solver.variant == "exponential"):
+    solver: Any = problem.solver
+    if not problem.is_exponential:
         return problem
     return dataclasses.replace(
         problem,

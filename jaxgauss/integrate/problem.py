@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..dynamics import Dynamics, State
 from ..solvers.base import Solver
+from ..solvers.qlanczos import QLanczos
 from ..system import PoissonSystem
 
 
@@ -43,6 +44,16 @@ class Problem(eqx.Module):
     @property
     def duration(self) -> Float[Array, ""]:
         return jnp.abs(self.ts[-1] - self.ts[0])
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the solver asks for the exact flow, whatever `dt` is."""
+        return isinstance(self.solver, QLanczos) and self.solver.variant == "exponential"
+
+    @property
+    def follows_exact_flow(self) -> bool:
+        """For a lossless linear system: whether it is solved without Gauss steps."""
+        return self.dt is None or self.is_exponential
 
     def dynamics(self) -> Dynamics:
         return Dynamics.of(self.system, self.inputs, self.y0, self.mapped)

@@ -114,9 +114,7 @@ class Projected:
             basis.vectors, drifts * basis.remainder / rate, basis.size, 0
         )
         matrix = basis.hessenberg.at[basis.size, basis.size - 1].set(jnp.where(drifts, rate, 0))
-        # Near the kernel of Q, a vector's size and its error far exceed their Q-norms.
-        growth = jnp.sqrt(dynamics.extent(basis.remainder) / nonzero(dynamics.extent(vectors[0])))
-        bound = bound / jnp.where(basis.beta > 0, jnp.maximum(1, growth / basis.beta / 16), 1)
+        bound = bound / dynamics.magnifier(vectors[0])(basis.remainder, basis.beta)
         bound = jnp.where(dynamics.has_negative_energy(basis.remainder), -1, bound)
         # A zero vector has been given the norm 1.
         return _Space(vectors, matrix, basis.norm * jnp.any(y != 0), basis.size, bound)

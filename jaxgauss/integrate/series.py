@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import dither, epsilon, nonzero
+from ..arrays import dither, nonzero
 from ..dynamics import Dynamics
 from ..krylov import chebyshev
+from ..krylov.arnoldi import same_energy
 from ..krylov.chebyshev import Series, Spectrum
 from ..operators.base import Vector, inner
 from ..operators.properties import is_settled
@@ -93,7 +94,7 @@ def by_series(problem: Problem) -> tuple[Path, Report]:
 
         before, after, last = energies(dynamics, at.y, y, series.odd)
         bounded = chebyshev.stayed_bounded(before, last)
-        kept = bounded & (jnp.abs(after - before) <= 48 * epsilon(y) * before)
+        kept = bounded & (before >= 0) & same_energy(before, after)
         failed = ~kept & (bounded | (at.retries >= _RETRIES))
         report = Report(
             jnp.where(failed, Status.NOT_CONVERGED.value, at.report.status),

@@ -95,7 +95,9 @@ class Stepper:
         solver = values.solver or Automatic()
         if values.rtol is None:
             assert grid.counts is not None
-            control: Control = FixedSteps(*parts, solver, jnp.sum(grid.counts))
+            # A single step is one of who knows how many in the user's own loop.
+            total = jnp.asarray(MAX_STEPS) if problem.single_step else jnp.sum(grid.counts)
+            control: Control = FixedSteps(*parts, solver, total)
         else:
             smooth = problem.breakpoints is None
             control = AdaptiveSteps(*parts, solver, values.rtol, smooth, derivatives)

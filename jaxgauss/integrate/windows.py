@@ -20,7 +20,7 @@ from ..solvers.qlanczos import QLanczos
 from ..status import MAX_STEPS, Status
 from ..tracing.control import anywhere, select
 from . import progress
-from .clock import Clock, follows_exact_flow
+from .clock import Clock
 from .control import status_code
 from .grid import Grid
 from .problem import Path, Problem, Report, Stats
@@ -51,7 +51,7 @@ def basis_limit(problem: Problem, usual: int = CAPACITY) -> int:
 def may_get_stuck(problem: Problem, usual: int = CAPACITY) -> bool:
     """Whether a basis can be too small for a single step."""
     limit = basis_limit(problem, usual)
-    return len(problem.y0) > limit and (limit < _USEFUL or not follows_exact_flow(problem))
+    return len(problem.y0) > limit and (limit < _USEFUL or not problem.follows_exact_flow)
 
 
 class Window(NamedTuple):
@@ -215,9 +215,8 @@ class Windows:
         """Write every saved time that the window covers, a block of them at once."""
 
         def look_ahead(gap: Array, done: Array, angles: Array) -> tuple[Array, Array]:
-            gaps = gap + jnp.arange(block, dtype=jnp.int32)
-            steps = self.clock.steps_in(gaps).at[0].add(-done)
-            ahead = angles + jnp.cumsum(steps[:, None] * self.turn(window, gaps), axis=0)
+            gaps, steps = self.clock.ahead(gap, done, block)
+            ahead = angles + self.clock.angles(window.modes.frequencies, gaps, steps)
             return ahead, _leading(
                 window.covers(ahead) & (gaps < self.grid.used) & self.running(at)
             )

@@ -210,8 +210,13 @@ def truncate(basis: Basis, size: Int[Array, ""]) -> Basis:
     )
 
 
+def same_energy(old: Float[Array, ""], new: Float[Array, ""], slack: float = 1) -> Bool[Array, ""]:
+    """Whether two energies agree to round-off."""
+    return jnp.abs(new - old) <= 48 * slack * epsilon(old) * jnp.abs(old)
+
+
 def energy_kept(effort: Matvec, before: Vector, after: Vector, slack: float = 1) -> Array:
-    """Whether two states have the same energy to round-off."""
+    """`same_energy` for two states."""
     scale = nonzero(jnp.max(jnp.abs(before)))
     old, new = (inner(v / scale, effort(v / scale)) for v in (before, after))
-    return jnp.abs(new - old) <= 48 * slack * epsilon(before) * jnp.abs(old)
+    return same_energy(old, new, slack)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import epsilon, nonzero, probe
+from ..arrays import epsilon, nonzero, one_minus_cos, probe
 from ..operators.base import Matvec, Vector, inner
 from ..tracing.control import anywhere
 
@@ -94,7 +94,7 @@ def coefficients(
     angles: Float[Array, "*rows 2*terms"], excess: Array | float = 0.0
 ) -> Float[Array, "*rows terms"]:
     """Of the change that turns each of the `nodes` by its angle, plus a tiny `excess`."""
-    sine, versine = jnp.sin(angles), 2 * jnp.sin(angles / 2) ** 2
+    sine, versine = jnp.sin(angles), one_minus_cos(angles)
     terms = angles.shape[-1] // 2
     waves = jnp.fft.rfft(sine - versine + excess * (1 - versine - sine))[..., :terms]
     k = np.arange(terms)

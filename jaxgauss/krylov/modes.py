@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import epsilon, nonzero
+from ..arrays import epsilon, nonzero, one_minus_cos
 from ..operators.base import dot
 from .arnoldi import Basis
 
@@ -44,16 +44,16 @@ class Modes(NamedTuple):
         between turns by the same angle.
         """
         first = angles if share is None else share * angles
-        sine, versine = jnp.sin(first), _versine(first)
+        sine, versine = jnp.sin(first), one_minus_cos(first)
         if share is not None:
-            s, v = jnp.sin(angles - first), _versine(angles - first)
+            s, v = jnp.sin(angles - first), one_minus_cos(angles - first)
             sine, versine = sine * (1 - v) + s * (1 - versine), versine * (1 - v) + v + sine * s
         even, odd = dot(-versine, self.even), dot(sine, self.odd)
         return jnp.stack([even, odd], axis=-1).reshape(*angles.shape[:-1], -1)
 
     def last(self, angles: Float[Array, "*rows half"], size: Array) -> tuple[Array, Array]:
         """Coefficient number `size`, and its integral over time."""
-        sine, versine = jnp.sin(angles), _versine(angles)
+        sine, versine = jnp.sin(angles), one_minus_cos(angles)
         is_even, column = size % 2 == 1, (size - 1) // 2
         weights = jnp.where(is_even, self.even[:, column], self.odd[:, column])
         value = dot(jnp.where(is_even, 1 - versine, sine), weights)
@@ -62,7 +62,9 @@ class Modes(NamedTuple):
     def integral(self, angles: Float[Array, " half"]) -> Float[Array, " capacity"]:
         """The integral of the coefficients over time."""
         even = dot(jnp.sin(angles) / self.frequencies, self.even)
-        return jnp.stack([even, dot(_versine(angles) / self.frequencies, self.odd)], -1).ravel()
+        return jnp.stack(
+            [even, dot(one_minus_cos(angles) / self.frequencies, self.odd)], -1
+        ).ravel()
 
     def increment(
         self, basis: Basis, angles: Float[Array, "*rows half"], share: Array | None = None
@@ -89,7 +91,3 @@ def _polished(
     g = jnp.where(apart, (a * rows + b * columns) / gaps, s / 2)
     values = jnp.where(columns > 1e-2, new, values)
     return left + dot(left, f), values, right + dot(g.T, right)
-
-
-def _versine(angles: Array) -> Array:
-    return 2 * jnp.sin(angles / 2) ** 2

@@ -76,7 +76,12 @@ def partial_fractions(order: int, scale: Float[Array, ""]) -> Factors:
     return _factors(order, order <= _HIGHEST_WHOLE_ORDER, scale)
 
 
-def _reciprocal(z: Array) -> Array:
+def dithered_one(scale: Float[Array, ""]) -> Float[Array, ""]:
+    """The size of a right-hand side: erratic too, and no simple multiple of the poles."""
+    return jnp.sqrt(scale)
+
+
+def reciprocal(z: Array) -> Array:
     """XLA's own starts from the ratio of the two parts, which no `dither` changes."""
     size = 1 + jnp.abs(z.real) + jnp.abs(z.imag)
     real, imaginary = z.real / size, z.imag / size
@@ -89,15 +94,16 @@ def _shifted_solve(below: Vector, size: Array, pole: Array, rhs: Vector) -> Arra
 
     def eliminate(j: Array, carry: tuple) -> tuple:
         pivots, x = carry
-        ratio = below[j - 1] * _reciprocal(pivots[j - 1])
-        return pivots.at[j].add(ratio * below[j - 1]), x.at[j].add(ratio * x[j - 1])
+        # Their ratio, which no `dither` changes, must not be formed.
+        entry, inverse = below[j - 1], reciprocal(pivots[j - 1])
+        return pivots.at[j].add(entry**2 * inverse), x.at[j].add(entry * (x[j - 1] * inverse))
 
     pivots, x = lax.fori_loop(1, size, eliminate, (jnp.full(len(rhs), pole), rhs + 0j))
-    inverses = _reciprocal(pivots)
+    inverses = reciprocal(pivots)
 
     def substitute(i: Array, x: Array) -> Array:
         j = size - 1 - i
-        return x.at[j].add(-below[j] * x[j + 1] * inverses[j])
+        return x.at[j].add(-(below[j] * x[j + 1]) * inverses[j])
 
     return lax.fori_loop(1, size, substitute, x * inverses)
 
@@ -107,8 +113,7 @@ def rational_increment(
 ) -> Vector:
     """norm · V (R(hH) - I) e₁ for a skew tridiagonal H, and `factors` made with `scale`."""
     below = scale * h * jnp.diagonal(basis.hessenberg, -1)
-    # The start is dithered too, by a number that is no simple multiple of the poles.
-    start = jnp.sqrt(scale)
+    start = dithered_one(scale)
     first = jnp.zeros(len(basis.vectors), h.dtype).at[0].set(start)
 
     def apply_factor(carry: tuple, factor: Factors) -> tuple:

@@ -10,7 +10,7 @@ from ..arrays import epsilon, nonzero
 from ..operators.base import Matvec, Vector, dot
 from ..tracing.control import select
 from .arnoldi import energy_kept, q_norm
-from .rational import Factors
+from .rational import Factors, dithered_one, reciprocal
 
 
 def streamed_increment(
@@ -32,7 +32,8 @@ def streamed_increment(
     eps, (poles, weights), h = epsilon(y), factor, scale * h
     largest = nonzero(jnp.max(jnp.abs(y)))
     norm = largest * nonzero(q_norm(y / largest, effort(y / largest)))
-    gains = jnp.abs(weights * poles) / poles.real / scale
+    start = dithered_one(scale)
+    gains = jnp.abs(weights * poles) / poles.real / (scale * start)
 
     def iterate(carry: tuple) -> tuple:
         count, _, (previous, v, qv, beta), (pivots, residuals, directions), change, best = carry
@@ -40,14 +41,14 @@ def streamed_increment(
         qw = effort(w)
         next_beta = q_norm(w, qw)
         # One more row of the LU factors of each τ - hH.
-        excess = beta**2 / pivots
-        pivots = poles + excess
-        directions = (v - beta * directions) / pivots[:, None]
+        pivots = poles + beta**2 * reciprocal(pivots)
+        inverses = reciprocal(pivots)
+        directions = (v - beta * directions) * inverses[:, None]
         # The first term, τ v / τ - v, is zero: leaving it out keeps short steps accurate.
         term = jnp.where(count > 0, dot(weights * poles * residuals, directions).real, 0)
-        change = change + norm / scale * term
-        integral = dot(weights, residuals / pivots).real / scale
-        residuals = residuals * next_beta / pivots
+        change = change + norm / (scale * start) * term
+        integral = dot(weights, residuals * inverses).real / (scale * start)
+        residuals = residuals * next_beta * inverses
         error = dot(gains, jnp.abs(residuals))
         exact = error <= eps
         # What is left then lies in the kernel of Q, along which a free structure drifts.
@@ -60,7 +61,7 @@ def streamed_increment(
 
     zero = jnp.zeros_like(y)
     lanczos = zero, y / norm, effort(y / norm), jnp.zeros_like(h)
-    factored = poles, jnp.ones_like(poles), jnp.zeros((len(poles), len(y)), poles.dtype)
+    factored = poles, jnp.full_like(poles, start), jnp.zeros((len(poles), len(y)), poles.dtype)
     count, done, *_, best = lax.while_loop(
         lambda carry: (carry[0] < limit) & ~carry[1],
         iterate,

@@ -4,6 +4,7 @@ Inside the library an operator is a 2-D array, a 1-D array (a diagonal) or an `O
 """
 
 import abc
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, TypeAlias
 
@@ -21,6 +22,7 @@ Matvec: TypeAlias = Callable[[Vector], Vector]
 
 # A GPU's default matrix products have too few digits to keep the energy.
 EXACT = lax.Precision.HIGHEST
+_SHORT = 2**11
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -37,13 +39,25 @@ def inner(a: Vector, b: Vector) -> Float[Array, ""]:
     ten times the arithmetic. Folded to a shorter vector first, it stays on this thread,
     and its rounding error does not grow with the length.
     """
-    if len(a) <= 2**11:
+    if len(a) <= _SHORT:
         return dot(a, b)
-    pieces = [x * y for x, y in zip(_pieces(a), _pieces(b), strict=True)]
+    return jnp.sum(_folded(lax.add, [x * y for x, y in zip(_pieces(a), _pieces(b), strict=True)]))
+
+
+@jax.jit
+def largest(magnitudes: Vector) -> Float[Array, ""]:
+    """The maximum of numbers that are not negative, kept on this thread as `inner` is."""
+    return jnp.max(
+        magnitudes if len(magnitudes) <= _SHORT else _folded(lax.max, _pieces(magnitudes))
+    )
+
+
+def _folded(combine: Callable[[Vector, Vector], Vector], pieces: list[Vector]) -> Vector:
     while True:
-        terms = sum(pieces[:-1], jnp.pad(pieces[-1], (0, len(pieces[0]) - len(pieces[-1]))))
-        if len(terms) <= 2**11:
-            return jnp.sum(terms)
+        last = jnp.pad(pieces[-1], (0, len(pieces[0]) - len(pieces[-1])))
+        terms = functools.reduce(combine, pieces[:-1], last)
+        if len(terms) <= _SHORT:
+            return terms
         pieces = _pieces(terms)
 
 

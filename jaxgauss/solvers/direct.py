@@ -2,19 +2,31 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Float
 
-from ..arrays import epsilon
+from ..arrays import dither, epsilon
 from ..dynamics import Dynamics, Stacked
 from ..gauss.tableau import Tableau
 from ..operators.base import materialise
 from ..system import PoissonSystem
 from .base import Solver, Stages, Step
 from .frozen import Frozen
-from .resolvent import MAX_BANDWIDTH, MAX_DENSE, Resolvent, detuning
-from .sweeps import keep_if_converged, repeat
+from .resolvent import MAX_BANDWIDTH, MAX_DENSE, Resolvent
+from .sweeps import keep_if_converged, refine
+
+
+def _detuning(rhs: Stacked) -> Float[Array, ""]:
+    """An erratic factor that spoils a solution by many roundings, for refinement to undo.
+
+    An error in the last bit alone is too small to refine away, and would be a bias. So would
+    the rounding of a correction that is much the same in every step, or ties that what is left
+    of the error always breaks one way.
+    """
+    size = dither(rhs[0])
+    roundings = (20_000 if epsilon(rhs) < 1e-10 else 50) * jnp.where(size < 1.5, size, size - 3)
+    return 1 + roundings * epsilon(rhs)
 
 
 class Direct(Solver):
@@ -42,13 +54,14 @@ class Direct(Solver):
         factorisation = resolvent.refresh(workspace, step.h)
 
         # Refining against the exact equations removes the bias of the rounded factors.
-        def refine(increments: Stacked) -> Stacked:
-            return increments + resolvent.solve(factorisation, step.sweep(increments) - increments)
+        def improve(increments: Stacked) -> Stacked:
+            residual = step.sweep(increments) - increments
+            return increments + _detuning(residual) * resolvent.solve(factorisation, residual)
 
         weights, tolerance = step.dynamics.weights, epsilon(guess) ** (2 / 3)
         floor = epsilon(guess) ** 0.25 * step.dynamics.magnitude(step.y[None])
-        increments, converged, count = repeat(
-            refine, step.zero(), weights, floor, tolerance, limit=30, noise=0.5
+        increments, converged, count = refine(
+            improve, step.zero(), weights, floor, tolerance, limit=30, noise=0.5
         )
         increments = keep_if_converged(increments, converged, count)
         return Stages(increments, converged, count, count * step.tableau.stages), factorisation
@@ -62,17 +75,17 @@ class Direct(Solver):
                 f"states; limit {2 * MAX_DENSE}) in every iteration. Use `inner=QLanczos()`."
             )
         solve = dense_solver(frozen.operator, rhs, step.dynamics.weights)
-        increments = solve(rhs) * detuning(rhs)
+        increments = solve(rhs) * _detuning(rhs)
         increments = increments + solve(frozen.sweep(increments) - increments)
         products = jnp.int32((rhs.size + 2) * step.tableau.stages)
         return Stages(increments, jnp.all(jnp.isfinite(increments)), jnp.int32(1), products)
 
 
-def dense_solver(operator: Any, like: Stacked, weights: jax.Array) -> Any:
+def dense_solver(operator: Any, like: Stacked, weights: Array) -> Any:
     """Factorise a linear map of stage arrays, lane by lane; returns the function that solves."""
     size, lanes = like.shape[0] * like.shape[1], like.shape[2:]
 
-    def flat(v: jax.Array) -> jax.Array:
+    def flat(v: Array) -> Array:
         spread = v.reshape(like.shape[:2] + (1,) * len(lanes)) / weights
         return (operator(spread) * weights).reshape(size, *lanes)
 

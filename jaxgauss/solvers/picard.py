@@ -33,7 +33,6 @@ class Picard(IterativeSolver):
             step.tolerance,
             self.max_iterations or 100,
             may_outgrow=dynamics.inputs is not None,
-            paced=True,
         )
         increments = keep_if_converged(increments, converged, count)
         return Stages(increments, converged, count, count * step.tableau.stages), workspace

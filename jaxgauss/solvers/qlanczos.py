@@ -135,7 +135,8 @@ class QLanczos(IterativeSolver):
         skew, limit = step.dynamics.system.R is None, self._limit(step.dynamics)
         fractions = rational.whole_fractions(step.tableau.order, jnp.ones_like(step.h))
         exponential, dynamics = self.variant == "exponential", step.dynamics
-        scale = dither(step.y)
+        scale, norm = dither(step.y), dynamics.norms(step.y[None])[0]
+        magnification = dynamics.magnifier(step.y / nonzero(norm))
 
         def monitor(state: tuple, basis: Basis) -> tuple[tuple, Array]:
             basis = basis.of_fraction(scale)
@@ -145,11 +146,8 @@ class QLanczos(IterativeSolver):
                 error = jnp.exp(values)
             else:
                 values, error = rational.pade_error(state[0], basis, step.h, fractions)
-            # Near the kernel of Q, a vector's size and its error far exceed their Q-norms.
-            size = jnp.sqrt(dynamics.extent(basis.remainder)) / nonzero(basis.beta)
-            first = jnp.sqrt(dynamics.extent(step.y / basis.norm))
-            excess = jnp.maximum(state[1], jnp.where(basis.beta > 0, size / nonzero(first), 1))
-            error = error * jnp.maximum(1, excess / 16)
+            excess = jnp.maximum(state[1], magnification(basis.remainder, basis.beta))
+            error = error * excess
             met = self._good_enough(frozen, lambda: self._increments(step, basis).sum(0), error)
             return (values, excess, met), met
 
@@ -164,7 +162,7 @@ class QLanczos(IterativeSolver):
                 lambda e: scale * coupling(e), effort, step.y, vectors, state=state, **options
             )
             basis = basis.of_fraction(scale)
-            magnified = (careful | exponential) & (excess > epsilon(step.y) ** -0.375)
+            magnified = (careful | exponential) & (16 * excess > epsilon(step.y) ** -0.375)
             met &= ~magnified & _sound_remainder(step, basis)
             increments = self._increments(step, basis)
             new = Stages(increments, met, basis.size, old.matvecs + basis.size)

@@ -48,14 +48,6 @@ def _ordering(system: PoissonSystem, size: int) -> banded.Ordering | None:
     return ordering if ordering.width <= widest else None
 
 
-def detuning(like: Array) -> float:
-    """A factor that spoils a first solution by some hundred roundings, for refinement to undo.
-
-    An error in the last bit alone is too small to refine away, and would be a bias.
-    """
-    return 1 + (1000 if epsilon(like) < 1e-10 else 100) * epsilon(like)
-
-
 class Factorisation(NamedTuple):
     h: Float[Array, ""]
     factors: Any
@@ -116,7 +108,7 @@ class Resolvent:
     def refresh(self, old: Factorisation, h: Array) -> Factorisation:
         """The factorisation for `h`. Steps that differ by round-off share one."""
         bits = 40 if epsilon(h) < 1e-10 else 14
-        rounded = lax.reduce_precision(h, jnp.finfo(h.dtype).nexp, bits) * detuning(h)
+        rounded = lax.reduce_precision(h, jnp.finfo(h.dtype).nexp, bits)
         wanted = lax.stop_gradient(jnp.where(h == 0, old.h, rounded))
         return lax.cond(
             anywhere((wanted != old.h) & jnp.isfinite(h)),

@@ -52,6 +52,44 @@ class _Pace(NamedTuple):
         return _Pace(distance, burst.astype(jnp.int32))
 
 
+class _Iteration(NamedTuple):
+    """`done` counts the sweeps of the loop, and `needed` those of each lane.
+
+    Lanes that have converged sweep on with the rest, which is cheaper than masking them.
+    """
+
+    x: Stacked
+    done: Int[Array, ""]
+    needed: Int[Array, "*lanes"]
+    running: Bool[Array, "*lanes"]
+    converged: Bool[Array, "*lanes"]
+    progress: Progress
+
+    @classmethod
+    def start(cls, x: Stacked, like: PerLane) -> "_Iteration":
+        no = jnp.zeros(like.shape, bool)
+        return cls(x, jnp.int32(0), no.astype(jnp.int32), ~no, no, Progress.start(like))
+
+    def goes_on(self, limit: int) -> Bool[Array, ""]:
+        return (self.done < limit) & anywhere(self.running)
+
+    def after(
+        self,
+        sweeps: Int[Array, ""] | int,
+        x: Stacked,
+        change: PerLane,
+        scale: PerLane,
+        verdict: tuple[Progress, Array, Array],
+    ) -> "_Iteration":
+        progress, met, diverged = verdict
+        # A lane that met its tolerance can still blow up while it waits, if it is stiff.
+        converged = met | (self.converged & (change <= 4 * progress.best + 16 * epsilon(x) * scale))
+        needed = self.needed + jnp.int32(sweeps) * self.running
+        return _Iteration(
+            x, self.done + sweeps, needed, ~(converged | diverged), converged, progress
+        )
+
+
 def repeat(
     sweep: Callable[[Stacked], Stacked],
     start: Stacked,
@@ -59,50 +97,56 @@ def repeat(
     floor: PerLane,
     tolerance: PerLane | float,
     limit: int,
-    noise: float = 0.75,
-    may_outgrow: bool = True,
-    paced: bool = False,
+    may_outgrow: bool,
 ) -> tuple[Stacked, Bool[Array, "*lanes"], Int[Array, "*lanes"]]:
-    """Iterate `sweep`; returns the result, whether it converged, and the number of sweeps.
+    """Iterate a cheap `sweep`; returns the result, whether it converged, and the number of sweeps.
 
     Changes are measured in the weighted maximum norm, relative to `floor`, or to the
-    iterate if it `may_outgrow` that. Lanes that have converged sweep on with the rest,
-    which is cheaper than masking them. A `paced` sweep is so cheap that checks are skipped. Any
-    other is so dear that the last is left out, once its change is predicted to be below round-off.
+    iterate if it `may_outgrow` that.
     """
 
-    def iterate(carry: tuple) -> tuple:
-        done, running, converged, count, progress, pace, x = carry
+    def iterate(carry: tuple[_Iteration, _Pace]) -> tuple[_Iteration, _Pace]:
+        old, pace = carry
+        burst = jnp.minimum(pace.burst, limit - old.done)
+        _, x = lax.while_loop(
+            lambda inner: anywhere(inner[0] < burst),
+            lambda inner: (inner[0] + 1, sweep(inner[1])),
+            (jnp.int32(1), old.x),
+        )
+        swept = sweep(x)
+        change = largest_entry(swept, weights, minus=x)
+        scale = jnp.maximum(floor, largest_entry(swept, weights)) if may_outgrow else floor
+        new = old.after(burst, swept, change, scale, old.progress.update(change, scale, tolerance))
+        target = jnp.maximum(tolerance, epsilon(x)) * scale
+        return new, pace.update(jnp.max(jnp.where(new.running, change / target, 1)), burst)
 
-        burst = jnp.minimum(pace.burst, limit - done)
-        if paced:
-            _, x = lax.while_loop(
-                lambda inner: anywhere(inner[0] < burst),
-                lambda inner: (inner[0] + 1, sweep(inner[1])),
-                (jnp.int32(1), x),
-            )
-        new = sweep(x)
-        change = largest_entry(new, weights, minus=x)
-        scale = jnp.maximum(floor, largest_entry(new, weights)) if may_outgrow else floor
-        next_change = change * (change / progress.best)
-        progress, met, diverged = progress.update(change, scale, tolerance, noise)
-        if not paced:
-            met |= (done > 0) & ~diverged & (next_change <= epsilon(x) / 8 * scale)
-        # A lane that met its tolerance can still blow up while it waits, if it is stiff.
-        converged = met | (converged & (change <= 4 * progress.best + 16 * epsilon(x) * scale))
-        count, running = count + burst * running, ~(converged | diverged)
-        if paced:
-            target = jnp.maximum(tolerance, epsilon(x)) * scale
-            pace = pace.update(jnp.max(jnp.where(running, change / target, 1)), burst)
-        return done + burst, running, converged, count, progress, pace, new
+    first = _Iteration.start(start, floor), _Pace(jnp.zeros((), floor.dtype), jnp.int32(1))
+    end, _ = lax.while_loop(lambda carry: carry[0].goes_on(limit), iterate, first)
+    return end.x, end.converged, end.needed
 
-    no, zero = jnp.zeros(floor.shape, bool), jnp.int32(0)
-    pace = _Pace(jnp.zeros((), floor.dtype), zero + 1)
-    first = zero, ~no, no, no.astype(jnp.int32), Progress.start(floor), pace, start
-    _, _, converged, count, _, _, x = lax.while_loop(
-        lambda carry: (carry[0] < limit) & anywhere(carry[1]), iterate, first
-    )
-    return x, converged, count
+
+def refine(
+    improve: Callable[[Stacked], Stacked],
+    start: Stacked,
+    weights: Float[Array, "n *lanes"],
+    floor: PerLane,
+    tolerance: PerLane | float,
+    limit: int,
+    noise: float,
+) -> tuple[Stacked, Bool[Array, "*lanes"], Int[Array, "*lanes"]]:
+    """`repeat` for a dear sweep: the last is left out if its change would be round-off."""
+
+    def iterate(old: _Iteration) -> _Iteration:
+        x = improve(old.x)
+        change = largest_entry(x, weights, minus=old.x)
+        scale = jnp.maximum(floor, largest_entry(x, weights))
+        progress, met, diverged = old.progress.update(change, scale, tolerance, noise)
+        next_change = change * (change / old.progress.best)
+        met |= (old.done > 0) & ~diverged & (next_change <= epsilon(x) / 8 * scale)
+        return old.after(1, x, change, scale, (progress, met, diverged))
+
+    end = lax.while_loop(lambda at: at.goes_on(limit), iterate, _Iteration.start(start, floor))
+    return end.x, end.converged, end.needed
 
 
 def keep_if_converged(increments: Stacked, converged: Array, count: Array) -> Stacked:

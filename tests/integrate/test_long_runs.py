@@ -37,6 +37,10 @@ BIASES = {
     "polynomial": (jg.QLanczos(reuse=False), 8, 0.37),
     "sweeps": (jg.Picard(), 2, 1.0),
     "direct": (jg.Direct(), 2, 1.0),
+    # With these steps, the pivots of the small solve stand in exact ratios.
+    "polynomial_whole": (jg.QLanczos(reuse=False), 2, 1.0),
+    "streamed_whole": (jg.QLanczos("partial_fractions", reuse=False), 2, 1.0),
+    "direct_high": (jg.Direct(), 6, 0.5),
     "exponential": (jg.QLanczos("exponential", reuse=False), 4, 0.37),
     "streamed": (jg.QLanczos("partial_fractions", reuse=False), 6, 0.37),
     "cayley": (jg.FixedPoint(), 2, 1.0),
@@ -49,6 +53,14 @@ def test_long_regular_steps_round_without_bias(case):
     solver, order, dt = case
     solution = jg.solve(OSCILLATOR, [1, 0], [0, dt * 1e5], dt=dt, order=order, solver=solver)
     assert abs(2 * solution.energy[-1] - 1) < 2e-13
+
+
+def test_a_scan_of_single_steps_rounds_without_bias():
+    def advance(y, _):
+        return jg.step(OSCILLATOR, y, 0.37, order=8)[0], None
+
+    y, _ = jax.lax.scan(advance, jnp.array([1.0, 0]), length=10**5)
+    assert abs(y @ y - 1) < 2e-13
 
 
 def test_changes_below_the_last_bit_add_up():
