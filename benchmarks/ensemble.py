@@ -15,6 +15,8 @@ from .problems import INERTIA, body_field, body_reference, random_bodies, with_d
 
 END, TARGET = 10.0, 1e-9
 STEPS = END / np.array([16, 20, 24, 28, 32, 36, 40, 44, 48, 56, 64, 80])
+# heyoka uses the widest vectors that the CPU has; XLA stops at 256 bits unless told.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
 def users_body(inertia):
@@ -79,16 +81,14 @@ def with_heyoka(states):
 def values(states):
     error = relative_error(body_reference(states, [END])[0])
 
-    def row(name, solve, settings=(None,)):
-        function = partial(jax.jit(solve), jnp.asarray(INERTIA), jnp.asarray(states))
+    def row(name, solve, settings=(None,), options=None):
+        compiled = jax.jit(solve, compiler_options=options)
+        function = partial(compiled, jnp.asarray(INERTIA), jnp.asarray(states))
         return measure(name, function, error, settings, TARGET)
 
+    chosen = ours(jg.models.rigid_body, order=12, solver=jg.Picard())
     rows = [
-        row(
-            "jaxgauss rigid_body, order 12, Picard",
-            ours(jg.models.rigid_body, order=12, solver=jg.Picard()),
-            STEPS,
-        ),
+        row("jaxgauss rigid_body, order 12, Picard", chosen, STEPS),
         row("jaxgauss rigid_body, default options", ours(jg.models.rigid_body)),
         row(
             "jaxgauss user's J(y), order 12, Picard",
@@ -97,6 +97,8 @@ def values(states):
         ),
         row("Diffrax Dopri8, vmap", peer(None), tolerances_from(1e-8)),
         row("Diffrax Dopri8, vmap in chunks of 64", peer(64), tolerances_from(1e-10)),
+        row("jaxgauss, order 12, 512-bit vectors", chosen, STEPS, WIDE_VECTORS),
+        row("Diffrax in chunks, 512-bit vectors", peer(64), tolerances_from(1e-10), WIDE_VECTORS),
     ]
     if heyoka := with_heyoka(states):
         rows.append(measure("heyoka, one thread", heyoka, error, 10.0 ** -np.arange(8, 16), TARGET))
@@ -111,6 +113,7 @@ def gradients(states, rows):
         return partial(jax.jit(function), jnp.asarray(INERTIA), jnp.asarray(states))
 
     stored = {"max_steps": 192, "adjoint": diffrax.RecursiveCheckpointAdjoint(192)}
+    backsolve = {"adjoint": diffrax.BacksolveAdjoint()}
     error = relative_error(np.asarray(gradient(peer(64, max_steps=512), 1e-14)()))
     solve, dt, tolerance = (
         ours(jg.models.rigid_body, order=12, solver=jg.Picard()),
@@ -120,6 +123,7 @@ def gradients(states, rows):
     candidates = {
         "jaxgauss rigid_body, order 12, Picard": gradient(solve, dt),
         "Diffrax Dopri8, vmap, every step stored": gradient(peer(None, **stored), tolerance),
+        "Diffrax Dopri8, chunks, backsolve": gradient(peer(64, **backsolve), tolerance),
     }
     return show(
         "Their gradient in the inertia", [measure(name, f, error) for name, f in candidates.items()]

@@ -17,6 +17,8 @@ STARTS, PERIODS, SAMPLES, NOISE = 50, 30, 400, 0.05
 TRUTH = np.array([1.5, 0.8, 40.0, 25.0, 60.0, 0.03])
 Y0 = np.array([1.0, 0, 0, 0, 0, 0])
 PLAIN_EVALUATIONS = 60
+# No new start is tried after this many seconds.
+BUDGET = 120
 
 
 def chain(values):
@@ -85,7 +87,9 @@ def success(from_guess, noise, starts):
     """Every value of every guess is half or twice the truth. Success is reaching the noise."""
     guesses = [TRUTH * 2.0 ** np.random.default_rng(i).choice([-1, 1], 6) for i in range(starts)]
     cold = timed(from_guess, guesses[0])[1]
-    misfits, seconds = np.transpose([timed(from_guess, guess) for guess in guesses])
+    deadline = time.perf_counter() + BUDGET
+    results = [timed(from_guess, guess) for guess in guesses if time.perf_counter() < deadline]
+    (misfits, seconds), starts = np.transpose(results), len(results)
     successes = int(np.sum(misfits <= noise))
     return {
         "starts": starts,

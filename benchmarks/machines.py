@@ -32,9 +32,8 @@ def damped(driven):
         exact = expm_multiply(END * matrix, np.asarray(y0))
 
     def field(t, y, parameters):
-        slope = chain_field(t, y, parameters) - jnp.pad(
-            DAMPER * y[SIZE:] / parameters[0], (SIZE, 0)
-        )
+        drag = jnp.concatenate([jnp.zeros(SIZE), DAMPER * y[SIZE:] / parameters[0]])
+        slope = chain_field(t, y, parameters) - drag
         return slope + force(t) * pushed if driven else slope
 
     @jax.jit

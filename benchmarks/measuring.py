@@ -1,11 +1,13 @@
 """Timing at matched accuracy."""
 
+import functools
 import time
 
 import jax
 import numpy as np
 
 TOLERANCES = 10.0 ** -np.arange(3, 14.1, 0.5)
+ROUNDS, SLOW = 6, 1.5
 
 
 def once(function, *arguments):
@@ -15,9 +17,9 @@ def once(function, *arguments):
 
 
 def warm_time(function, *arguments, budget=1.0):
-    """The shortest of the runs that fit in `budget` seconds, and of at least two."""
+    """The shortest of the runs that fit in `budget` seconds, and of at least one."""
     times = []
-    while len(times) < 2 or (sum(times) < budget and len(times) < 200):
+    while sum(times) < budget and len(times) < 200:
         times.append(once(function, *arguments)[1])
     return min(times)
 
@@ -33,25 +35,33 @@ def relative_error(reference):
 
 
 def measure(name, function, error, settings=(None,), target=np.inf):
-    """Try `settings` from cheap to dear, and time the first whose error meets `target`.
+    """Try `settings` from cheap to dear, and keep the first whose error meets `target`.
 
-    `first` is the very first call, compilation included; `points` holds (error, seconds) for
-    every setting that was tried.
+    `first` is the very first call, compilation included; `points` holds [error, seconds] for
+    every setting that was tried. `show` times the kept one properly.
     """
     row = {"name": name, "seconds": np.inf, "points": []}
     for setting in settings:
-        arguments = () if setting is None else (setting,)
-        result, seconds = once(function, *arguments)
+        call = function if setting is None else functools.partial(function, setting)
+        result, seconds = once(call)
         if "first" not in row:
             row["first"] = seconds
-            seconds = once(function, *arguments)[1] if seconds < 30 else seconds
+            seconds = once(call)[1] if seconds < 30 else seconds
         row.update(error=error(result), setting=None if setting is None else float(setting))
+        row["points"].append([row["error"], seconds])
         if row["error"] <= target:
-            row["seconds"] = seconds = warm_time(function, *arguments) if seconds < 5 else seconds
-        row["points"].append((row["error"], seconds))
-        if row["error"] <= target:
-            break
+            return row | {"seconds": seconds, "call": call}
     return row
+
+
+def time_in_turns(rows):
+    """Rows take turns, so that a change in the host's speed reaches them all alike."""
+    timed = [(row, row.pop("call")) for row in rows if "call" in row]
+    for turn in range(ROUNDS):
+        for row, call in timed:
+            if turn == 0 or row["seconds"] < SLOW:
+                seconds = min(row["seconds"], warm_time(call, budget=0.15))
+                row["seconds"] = row["points"][-1][1] = seconds
 
 
 def tolerances_from(loosest):
@@ -64,7 +74,8 @@ def working_memory(function, *arguments):
 
 
 def show(title, rows):
-    """Print a table whose ratios are to its first row, and return the rows."""
+    """Time the rows, print a table whose ratios are to the first, and return them."""
+    time_in_turns(rows)
     print(f"\n{title}\n{'':44}{'time':>12}{'ratio':>8}{'error':>10}{'first call':>12}  setting")
     for row in rows:
         setting = "" if row["setting"] is None else f"{row['setting']:.2g}"

@@ -8,8 +8,15 @@ import numpy as np
 
 import jaxgauss as jg
 
-from .measuring import measure, relative_error, show, tolerances_from, warm_time
-from .problems import INERTIA, body_field, body_reference, scipy_reference, with_diffrax
+from .measuring import measure, relative_error, show, time_in_turns, tolerances_from
+from .problems import (
+    INERTIA,
+    body_field,
+    body_reference,
+    random_chain,
+    scipy_reference,
+    with_diffrax,
+)
 
 TARGET = 1e-9
 
@@ -67,12 +74,20 @@ def spins():
 
 def call_overhead():
     """What a plain repeated call costs beyond its compiled work."""
-    system, y0, ts = jg.models.rigid_body(INERTIA), jnp.array([3.0, 3, 2]), jnp.array([0.0, 1])
-    plain = partial(jg.solve, dt=0.1, solver=jg.Picard())
-    compiled = jax.jit(partial(plain, throw=False))
-    seconds = warm_time(plain, system, y0, ts) - warm_time(compiled, system, y0, ts)
-    print(f"\nA plain call costs {seconds * 1e3:.2f} ms more than a call under jit")
-    return seconds
+    parameters, state = random_chain(5_000)
+    cases = {
+        "a rigid body": (jg.models.rigid_body(INERTIA), jnp.array([3.0, 3, 2]), {"dt": 0.1}),
+        "the chain": (jg.models.mass_spring_chain(*parameters), state, {}),
+    }
+    overheads = {}
+    for name, (system, y0, options) in cases.items():
+        plain = partial(jg.solve, ts=[0, 1], **options)
+        calls = {"jit": jax.jit(partial(plain, throw=False)), "plain": plain}
+        rows = [measure(k, partial(f, system, y0), lambda _: 0.0) for k, f in calls.items()]
+        time_in_turns(rows)
+        overheads[name] = seconds = rows[1]["seconds"] - rows[0]["seconds"]
+        print(f"\nA plain call on {name} costs {seconds * 1e3:.2f} ms more than one under jit")
+    return overheads
 
 
 def run():
