@@ -12,12 +12,6 @@ from jaxtyping import Array, Float
 
 def real_array(value: Any, name: str) -> Float[Array, "..."]:
     """`value` as a float array. Takes lists, ranges, integers, NumPy and pandas data."""
-    value = real_values(value, name)
-    return value if isinstance(value, jax.Array) else jax.device_put(value)
-
-
-def real_values(value: Any, name: str) -> Any:
-    """`real_array`, but leaving host data where it is: a compiled function moves it faster."""
     if not isinstance(value, jax.Array):
         traced = isinstance(value, list | tuple) and any(
             isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)
@@ -37,7 +31,9 @@ def real_values(value: Any, name: str) -> Any:
         raise ValueError(f"`{name}` must hold real numbers; got {value.dtype} data.")
     single = jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize <= 4
     dtype = jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
-    return value if value.dtype == dtype else value.astype(dtype)
+    if value.dtype != dtype:
+        value = value.astype(dtype)
+    return value if isinstance(value, jax.Array) else jax.device_put(value)
 
 
 def epsilon(like: Any) -> float:
@@ -53,6 +49,12 @@ def nonzero(x: Array) -> Array:
 def one_minus_cos(angles: Array) -> Array:
     """Without cancellation at small angles."""
     return 2 * jnp.sin(angles / 2) ** 2
+
+
+def euclidean_norm(x: Array) -> Float[Array, ""]:
+    """Without overflow or underflow in the squares."""
+    scale = lax.stop_gradient(nonzero(jnp.max(jnp.abs(x))))
+    return scale * jnp.linalg.norm(x / scale)
 
 
 def dither(y: Float[Array, " n"]) -> Float[Array, ""]:

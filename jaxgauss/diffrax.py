@@ -33,8 +33,9 @@ from .solvers.automatic import Automatic
 from .solvers.base import Solver, Step
 from .solvers.direct import Direct
 from .solvers.qlanczos import QLanczos
-from .status import Status
+from .status import Requirement, Status
 from .system import PoissonSystem
+from .tracing.control import anywhere
 
 __all__ = ["Gauss", "PoissonTerm"]
 
@@ -160,10 +161,15 @@ class Gauss(diffrax.AbstractAdaptiveSolver):
         term, _ = _unwrap(terms)
         dynamics, method = _dynamics(term, y0, args), tableau(self._order, y0.dtype)
         self._solver.check(dynamics.system, len(y0))
+        # Under `vmap`, a state that is not finite fails by itself, as with Diffrax's own solvers.
+        finite = jnp.all(jnp.isfinite(y0))
+        excused = ~finite & anywhere(finite)
+        at_start = checks.model_requirements(dynamics.system, y0)
         requirements = [
             *term._system(args).requirements,
             *getattr(term.inputs, "requirements", ()),
-            *checks.model_requirements(dynamics.system, y0),
+            *checks.solver_requirements(self._solver, y0.dtype),
+            *(Requirement(x.holds | excused, x.message) for x in at_start),
         ]
         # Every step reads `checked`, which keeps the check from being optimised away.
         checked = Verdict.of(requirements, jnp.int32(Status.OK.value)).enforce(jnp.float32(1))

@@ -221,6 +221,26 @@ def test_backsolve_adjoint_with_another_solver():
     assert_allclose(jax.jit(jax.grad(end))(INERTIA), expected, rtol=1e-6)
 
 
+def test_one_bad_member_leaves_the_others_alone():
+    def solve(y0):
+        solver = Gauss(8, jg.Picard())
+        solution = diffrax.diffeqsolve(BODY, solver, 0, 1, 0.05, y0, INERTIA, throw=False)
+        return solution.ys[0], solution.result == diffrax.RESULTS.successful
+
+    solve_all = jax.jit(jax.vmap(solve))
+    ys, ok = solve_all(np.array([Y0, [np.nan, 1, 1]]))
+    assert ok.tolist() == [True, False]
+    assert_allclose(ys[0], euler([0, 1])[-1], rtol=0, atol=1e-9)
+    with pytest.raises((RuntimeError, ValueError), match="`y0` contains NaN"):
+        jax.block_until_ready(solve_all(np.full((2, 3), np.nan)))
+
+
+def test_a_tolerance_beyond_single_precision_is_refused():
+    solver = Gauss(4, jg.FixedPoint(rtol=1e-12))
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
+        diffrax.diffeqsolve(BODY, solver, 0, 1, 0.1, jnp.array([3.0, 3, 2]), jnp.array([1.0, 2, 3]))
+
+
 @pytest.mark.slow
 def test_single_precision():
     with jax.enable_x64(False):

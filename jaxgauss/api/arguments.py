@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..arrays import epsilon, real_array, real_values
+from ..arrays import epsilon, real_array
 from ..gauss.pade import stage_count
 from ..integrate.problem import Problem
 from ..integrate.progress import bar_class
@@ -47,7 +47,7 @@ def scalar(value: Any, name: str) -> Any:
     """A float that `jit` will trace. Python's are passed on as they are, which is quickest."""
     if value is None or type(value) is float:
         return value
-    value = real_values(value, name)
+    value = real_array(value, name)
     if value.ndim:
         raise ValueError(f"`{name}` must be a single number; got shape {value.shape}.")
     return value
@@ -82,7 +82,7 @@ def read_options(
     ts: Any, dt: Any, order: Any, rtol: Any, solver: Any, inputs: Any, throw: bool, progress: bool
 ) -> Options:
     """Check all that can be checked without looking at values."""
-    given, ts = ts, real_values(ts, "ts")
+    given, ts = ts, real_array(ts, "ts")
     if ts.ndim != 1 or not len(ts):
         raise ValueError(
             f"`ts` must be a 1-D sequence of times that starts with the time of `y0`, such as "
@@ -118,7 +118,7 @@ def read_system(system: Any) -> PoissonSystem:
 
 
 def read_state(y: Any, name: str) -> Vector:
-    y = real_values(y, name)
+    y = real_array(y, name)
     if y.ndim != 1 or not len(y):
         raise ValueError(
             f"`{name}` must be a 1-D array; got shape {y.shape}. For many, use `solve_batch`."

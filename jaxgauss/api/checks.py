@@ -98,7 +98,7 @@ def _tolerance_requirements(name: str, rtol: Array, least: float, dtype: Any) ->
     if dtype == jnp.float32:
         advice = 'Loosen it, or use float64: jax.config.update("jax_enable_x64", True).'
     message = f"{name} is below what {jnp.dtype(dtype).name} can reach ({least:.1e}). {advice}"
-    return [Requirement(~((rtol > 0) & (rtol < least)), message)]
+    return [Requirement(jnp.logical_not((rtol > 0) & (rtol < least)), message)]
 
 
 def option_requirements(options: Options, dtype: Any) -> list[Requirement]:
@@ -120,7 +120,18 @@ def option_requirements(options: Options, dtype: Any) -> list[Requirement]:
             Requirement(jnp.asarray((rtol > 0) & (rtol < 1)), "`rtol` must lie between 0 and 1.")
         )
         found += _tolerance_requirements("`rtol`", rtol, 8 * eps, dtype)
-    for solver in options.solver, getattr(options.solver, "inner", None):
-        if isinstance(solver, IterativeSolver) and solver.rtol is not None and dtype == jnp.float32:
-            found += _tolerance_requirements("The solver's `rtol`", solver.rtol, eps / 2, dtype)
-    return found + list(getattr(options.inputs, "requirements", ()))
+    return [
+        *found,
+        *solver_requirements(options.solver, dtype),
+        *getattr(options.inputs, "requirements", ()),
+    ]
+
+
+def solver_requirements(solver: Any, dtype: Any) -> list[Requirement]:
+    least = float(jnp.finfo(dtype).eps) / 2
+    return [
+        requirement
+        for x in (solver, getattr(solver, "inner", None))
+        if isinstance(x, IterativeSolver) and x.rtol is not None and dtype == jnp.float32
+        for requirement in _tolerance_requirements("The solver's `rtol`", x.rtol, least, dtype)
+    ]

@@ -18,6 +18,7 @@ from ..solvers.fixed_point import FixedPoint
 from ..solvers.qlanczos import QLanczos
 from ..status import Status
 from ..system import PoissonSystem
+from . import checks
 from .arguments import Options, read_order, read_solver, read_state, read_system, scalar
 from .compiled import compiled
 from .outcome import Verdict
@@ -68,6 +69,7 @@ def _step(system: PoissonSystem, y: Vector, dt: Array, order: int, solver: Solve
     path, (status, stats) = integrate_differentiably(
         dataclasses.replace(problem, valid=jnp.bool_(True))
     )
+    requirements += checks.final_requirements(problem.system, path.ys[1])
     verdict = Verdict.of(requirements, status)
     ok = verdict.status == Status.OK.value
     info = StepInfo(ok, verdict.status, stats.iterations, stats.matvecs, path.work[1, 1])

@@ -96,7 +96,8 @@ class Stepper:
         if values.rtol is None:
             assert grid.counts is not None
             # A single step is one of who knows how many in the user's own loop.
-            total = jnp.asarray(MAX_STEPS) if problem.single_step else jnp.sum(grid.counts)
+            endless = problem.single_step and solver.leaks_if_stopped_early
+            total = jnp.asarray(MAX_STEPS) if endless else jnp.sum(grid.counts)
             control: Control = FixedSteps(*parts, solver, total)
         else:
             smooth = problem.breakpoints is None

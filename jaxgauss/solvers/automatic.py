@@ -53,6 +53,7 @@ class Automatic(Solver):
     """`Picard`, and where that fails a solver that stiffness does not stop."""
 
     when_stiff = "switches"
+    leaks_if_stopped_early = True
 
     def workspace(self, dynamics: Dynamics, tableau: Tableau) -> Any:
         return Direct().workspace(dynamics, tableau) if _factorises(dynamics) else None

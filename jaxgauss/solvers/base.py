@@ -103,6 +103,8 @@ class Solver(eqx.Module):
     """A solver of the equations of one step."""
 
     when_stiff: ClassVar[WhenStiff] = "copes"
+    # Whether stopping a rounding short of the solution makes the energy drift over many steps.
+    leaks_if_stopped_early: ClassVar[bool] = False
 
     def check(self, system: PoissonSystem, size: int) -> None:
         """Raise if this solver cannot take on the system."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..arrays import euclidean_norm
 from ..dynamics import Stacked
 from ..tracing.control import select
 from .base import IterativeSolver, Stages, Step
@@ -51,7 +52,7 @@ class CayleySolver(IterativeSolver):
     def _meets_tolerances(self, step: Step, image: Stacked, residual: Stacked) -> Array:
         met = jnp.bool_(False)
         if self.atol is not None:
-            met |= jnp.linalg.norm(residual) <= self.atol
+            met |= euclidean_norm(residual) <= self.atol
         if self.rtol is not None:
             ends = jnp.stack([step.y, step.y + image.sum(0)])
             norms = step.dynamics.norms(jnp.concatenate([ends, residual]))
@@ -94,7 +95,7 @@ class CayleySolver(IterativeSolver):
         def iterate(carry: tuple, _: None) -> tuple:
             guess, memory = carry
             image, residual = self._map(step, guess)
-            result = step.y + image.increments.sum(0), jnp.linalg.norm(residual)
+            result = step.y + image.increments.sum(0), euclidean_norm(residual)
             return self.next_guess(step, guess, image.increments, memory), result
 
         return lax.scan(iterate, (step.zero(), self.memory(step)), length=count)[1]

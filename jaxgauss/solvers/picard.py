@@ -2,10 +2,10 @@
 
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..arrays import euclidean_norm
 from ..dynamics import Stacked
 from .base import IterativeSolver, Stages, Step, WhenStiff
 from .sweeps import keep_if_converged, repeat
@@ -22,6 +22,7 @@ class Picard(IterativeSolver):
     """
 
     when_stiff: ClassVar[WhenStiff] = "shortens"
+    leaks_if_stopped_early: ClassVar[bool] = True
 
     def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
         dynamics = step.dynamics
@@ -40,6 +41,6 @@ class Picard(IterativeSolver):
     def iterates(self, step: Step, count: int) -> tuple[Float[Array, "count n"], Array]:
         def iterate(increments: Stacked, _: None) -> tuple:
             new = step.sweep(increments)
-            return new, (step.y + increments.sum(0), jnp.linalg.norm(new - increments))
+            return new, (step.y + increments.sum(0), euclidean_norm(new - increments))
 
         return lax.scan(iterate, step.sweep(step.zero()), length=count)[1]

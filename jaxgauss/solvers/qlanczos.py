@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from ..arrays import dither, epsilon, nonzero
+from ..arrays import dither, epsilon, euclidean_norm, nonzero
 from ..dynamics import Dynamics, Stacked
 from ..gauss.pade import pade_coefficients
 from ..gauss.tableau import Tableau
@@ -222,7 +222,7 @@ def _residual(frozen: Frozen, change: Vector) -> Array:
     for power, c in reversed(list(enumerate(pade_coefficients(step.tableau.order).tolist()))):
         term = c * (-(2 * step.y + change) if power % 2 else change)
         total = term if total is None else term + step.h * coupling(effort(total))
-    return jnp.linalg.norm(jnp.asarray(total))
+    return euclidean_norm(jnp.asarray(total))
 
 
 def _projected_stages(step: Step, basis: Basis) -> Stacked:

@@ -116,7 +116,9 @@ def repeat(
         swept = sweep(x)
         change = largest_entry(swept, weights, minus=x)
         scale = jnp.maximum(floor, largest_entry(swept, weights)) if may_outgrow else floor
-        new = old.after(burst, swept, change, scale, old.progress.update(change, scale, tolerance))
+        # A long run asks for less than round-off, but running out of sweeps there is no failure.
+        asked = jnp.maximum(tolerance, jnp.where(old.done + burst < limit, 0, 4 * epsilon(x)))
+        new = old.after(burst, swept, change, scale, old.progress.update(change, scale, asked))
         target = jnp.maximum(tolerance, epsilon(x)) * scale
         return new, pace.update(jnp.max(jnp.where(new.running, change / target, 1)), burst)
 

@@ -88,6 +88,21 @@ def test_new_tolerances_are_not_traced_again():
     assert error(solution.ys[-1], rotation(1)) < 1e-11
 
 
+def test_host_arrays_pass_a_transfer_guard():
+    arguments = OSCILLATOR, np.array([1.0, 0]), np.array([0, 1.0])
+    jg.solve(*arguments)
+    with jax.transfer_guard_host_to_device("disallow"):
+        solution = jg.solve(*arguments)
+    assert error(solution.ys, rotation(arguments[2])) < 1e-14
+
+
+@pytest.mark.slow
+def test_with_jit_disabled():
+    with jax.disable_jit():
+        solution = jg.solve(OSCILLATOR, [1, 0], [0, 0.01])
+    assert error(solution.ys[-1], rotation(0.01)) < 1e-14
+
+
 PUSHED = jg.PoissonSystem(TURN, [1, 1], G=[[0], [1]])
 
 

@@ -35,6 +35,15 @@ def test_matches_least_squares_on_the_closed_form():
     np.testing.assert_array_equal(result.y0, [1, 0])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "solver", [jg.Direct(), jg.QLanczos(), jg.Newton()], ids=["Direct", "QLanczos", "Newton"]
+)
+def test_a_chosen_solver_finds_the_same_fit(solver):
+    observed = record()
+    assert_is_best_fit(fit(observed, solver=solver, dt=0.1, order=8), observed)
+
+
 def test_exact_data_give_the_exact_parameters():
     result = fit(exact(**TRUTH))
     assert result.converged
