@@ -21,7 +21,12 @@ def apply_at(term: Any, name: str, y: Vector, v: Vector) -> Vector:
     operator = as_operator(term(y), f"{name}(y)") if is_state_function(term) else term
     shape, expected = shape_of(operator), (len(y), len(v))
     # A 1-D G times a single input is that input's column.
-    if shape not in (None, expected) and not (name == "G" and _is_column(operator, expected)):
+    if shape and shape != expected and not (name == "G" and _is_column(operator, expected)):
+        if isinstance(operator, OnMomenta):
+            raise ValueError(
+                f"`inputs` gives {len(v)} values, but `B` (or `forced`) takes {shape[1]}. "
+                "It needs one column for each input; a 1-D `B` takes one input, or one for each q."
+            )
         inputs = f" and `inputs` gives {len(v)} values" if name == "G" else ""
         raise ValueError(
             f"`{name}` has shape {shape}, but the state has {len(y)} entries{inputs}, so it "

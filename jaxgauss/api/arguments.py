@@ -44,13 +44,15 @@ class Options:
 
 
 def scalar(value: Any, name: str) -> Any:
-    """A float that `jit` will trace. Python's are passed on as they are, which is quickest."""
-    if value is None or type(value) is float:
-        return value
+    """A float that `jit` will trace, and never weakly typed, which would be another program."""
+    if value is None:
+        return None
+    if type(value) is float:
+        return np.float64(value)
     value = real_array(value, name)
     if value.ndim:
         raise ValueError(f"`{name}` must be a single number; got shape {value.shape}.")
-    return value
+    return value.astype(value.dtype) if value.weak_type else value
 
 
 def read_order(order: Any) -> int:

@@ -86,9 +86,9 @@ def step(
 ) -> tuple[Vector, StepInfo]:
     """One Gauss step without input: a pure function for your own `lax.scan`.
 
-    `dt` may be negative, and is differentiable. A step that does not converge returns its
-    last energy-preserving iterate, with `info.ok` false. Invalid values raise in a plain
-    call; when traced, they only set `info.status`.
+    Returns `(y1, info)`. `dt` may be negative, and is differentiable. A step that does not
+    converge returns its last energy-preserving iterate, with `info.ok` false. Invalid values
+    raise in a plain call; when traced, they only set `info.status`.
     """
     arguments = read_system(system), read_state(y, "y"), scalar(dt, "dt")
     y1, info, verdict = _step(*arguments, read_order(order), read_solver(solver))

@@ -103,7 +103,22 @@ def test_with_jit_disabled():
     assert error(solution.ys[-1], rotation(0.01)) < 1e-14
 
 
+def test_the_type_of_a_step_is_no_reason_to_trace_again():
+    traces = []
+
+    def structure(y):
+        traces.append(None)
+        return TURN
+
+    system, counts = jg.PoissonSystem(structure, [1, 1]), []
+    for dt in 0.1, np.float64(0.1), jnp.asarray(0.1), np.array(0.1), jnp.linspace(0, 1, 11)[1]:
+        assert jg.solve(system, [1, 0], [0, 1], dt=dt, solver=jg.Picard()).stats.steps == 10
+        counts.append(len(traces))
+    assert counts[0] == counts[-1] > 0
+
+
 PUSHED = jg.PoissonSystem(TURN, [1, 1], G=[[0], [1]])
+FORCED = jg.PoissonSystem.from_second_order([1], [1], B=[[1]])
 
 
 @pytest.mark.parametrize(
@@ -132,6 +147,7 @@ PUSHED = jg.PoissonSystem(TURN, [1, 1], G=[[0], [1]])
         ({"system": PUSHED, "inputs": np.sin}, TypeError, "`jax.numpy`"),
         ({"system": PUSHED, "inputs": lambda t: 1 if t < 1 else 0}, TypeError, "`jnp.where`"),
         ({"system": PUSHED, "inputs": lambda t: [t, t]}, ValueError, "`inputs` gives 2 values"),
+        ({"system": FORCED, "inputs": lambda t: [t, t]}, ValueError, "2 values, but `B`.*takes 1"),
         ({"system": jg.PoissonSystem(lambda y: np.eye(3), [1, 1])}, ValueError, "`J` has shape"),
         ({"system": jg.PoissonSystem(lambda y: 1j * TURN, [1, 1])}, ValueError, "`J.*complex"),
         ({"system": jg.PoissonSystem(TURN, jg.MatrixFree(jnp.sum))}, ValueError, "`Q` times a"),
