@@ -3,6 +3,8 @@
 import gc
 import importlib.metadata
 import os
+import pathlib
+import time
 
 import pytest
 
@@ -24,3 +26,15 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # These modules hold checks that several test files share.
 pytest.register_assert_rewrite("tests.hard_inputs", "tests.derivatives.hard_inputs")
+
+_MAPPINGS, _last_count = pathlib.Path("/proc/self/maps"), time.monotonic()
+
+
+def pytest_runtest_setup():
+    """Every compiled kernel holds memory mappings, and Linux allows a process 65,530."""
+    global _last_count
+    if time.monotonic() - _last_count > 3 and _MAPPINGS.exists():
+        _last_count = time.monotonic()
+        if _MAPPINGS.read_bytes().count(b"\n") > 45_000:
+            jax.clear_caches()
+            gc.collect()
