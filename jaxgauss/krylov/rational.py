@@ -18,9 +18,6 @@ from ..gauss.pade import pade_poles
 from ..operators.base import Vector, dot
 from .arnoldi import Basis
 
-# Past this order the weights of the whole approximant cancel enough to cost energy.
-_HIGHEST_WHOLE_ORDER = 6
-
 
 class Factors(NamedTuple):
     """One row for each factor. One pole stands for each conjugate pair."""
@@ -69,11 +66,6 @@ def whole_fractions(order: int, scale: Float[Array, ""]) -> Factors:
 def unimodular_factors(order: int, scale: Float[Array, ""]) -> Factors:
     """One factor D_τ(z) / D_τ(-z) for each conjugate pair. Each keeps the norm by itself."""
     return _factors(order, False, scale)
-
-
-def partial_fractions(order: int, scale: Float[Array, ""]) -> Factors:
-    """The fewest factors whose partial fractions keep the energy to round-off."""
-    return _factors(order, order <= _HIGHEST_WHOLE_ORDER, scale)
 
 
 def dithered_one(scale: Float[Array, ""]) -> Float[Array, ""]:

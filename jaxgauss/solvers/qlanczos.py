@@ -63,6 +63,13 @@ class QLanczos(IterativeSolver):
     def _streams(self, dynamics: Dynamics) -> bool:
         return self.variant == "partial_fractions" and dynamics.system.R is None
 
+    def _factors(self, order: int, scale: Array) -> rational.Factors:
+        """The weights of the whole approximant cancel: at order 6 enough to show in a long run
+        to round-off, and above it in a single step."""
+        to_round_off = self.rtol is None and self.atol is None and self.max_iterations is None
+        whole = self.variant == "partial_fractions" and order <= (4 if to_round_off else 6)
+        return (rational.whole_fractions if whole else rational.unimodular_factors)(order, scale)
+
     def workspace(self, dynamics: Dynamics, tableau: Tableau) -> Any:
         if dynamics.inputs is not None or self._streams(dynamics):
             return None
@@ -124,9 +131,7 @@ class QLanczos(IterativeSolver):
             modes = Modes.of(basis, step.h)
             change = modes.increment(basis, step.h * modes.frequencies, share=scale / 2)
         else:
-            whole = self.variant == "partial_fractions"
-            split = rational.partial_fractions if whole else rational.unimodular_factors
-            factors = split(step.tableau.order, scale)
+            factors = self._factors(step.tableau.order, scale)
             change = rational.rational_increment(basis, step.h, factors, scale)
         return step.zero().at[0].set(change)
 
@@ -180,7 +185,7 @@ class QLanczos(IterativeSolver):
     def _streamed(self, frozen: Frozen) -> Stages:
         step, limit = frozen.step, self.max_iterations or _UNSTORED_LIMIT
         scale = dither(step.y)
-        factors = rational.partial_fractions(step.tableau.order, scale)
+        factors = self._factors(step.tableau.order, scale)
 
         def good_enough(change: Vector, error: Array) -> Array:
             if len(factors.poles) == 1:
