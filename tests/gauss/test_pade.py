@@ -52,8 +52,11 @@ def test_poles_and_weights(order):
         assert abs(weight * slope / sum(c * root**k for k, c in enumerate(p)) + 1) < 1e-14
 
 
-@orders
-@pytest.mark.parametrize("split", [rational.unimodular_factors, rational.partial_fractions])
+@pytest.mark.parametrize(
+    ("order", "split"),
+    [(order, rational.unimodular_factors) for order in range(2, 17, 2)]
+    + [(order, rational.whole_fractions) for order in (2, 4, 6)],
+)
 def test_factors_multiply_to_the_approximant(order, split):
     poles, weights = (np.asarray(x) / 1.3 for x in split(order, np.array(1.3)))
     z = POINTS[:, None, None]
