@@ -9,19 +9,26 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..arrays import real_array
+from .times import check_times
 
 Samples = Float[np.ndarray, "experiments times channels"]
 
+# Values beyond the central 80% of a channel, by more than its width, may be outliers.
+_CENTRAL = 10, 90
+# A record that varies by less than this share of its size is constant, but for round-off.
+_FLAT = 1e-6
+
 
 def host_array(value: Any, name: str) -> Float[np.ndarray, "..."]:
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    value = real_array(value, name)
-    if isinstance(value, jax.core.Tracer):
+    """In float64, whatever JAX's precision."""
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
         raise TypeError(
             "`fit` compiles itself and cannot run under `jit`, `vmap` or `grad`. Call it from "
             "plain Python."
         )
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(float), np.nan)
+    real_array(value, name)  # Names what is wrong with anything else.
     return np.asarray(value, float)
 
 
@@ -44,21 +51,19 @@ class Data:
     def present(self) -> Bool[np.ndarray, "experiments times channels"]:
         return ~np.isnan(self.observed)
 
-    @functools.cached_property
-    def weights(self) -> Samples:
-        """1/sigma, scaled so that the weighted data vary by 1 about their means."""
-        values, counts = np.nan_to_num(self.observed), self.present.sum(1, keepdims=True)
-        means = values.sum(1, keepdims=True) / np.maximum(counts, 1)
-        spread, size = (
-            np.sqrt(np.mean((x / self.sigma)[self.present] ** 2)) for x in (values - means, values)
-        )
-        scale = spread if spread > 1e-6 * size else size or 1
-        return np.where(self.present, 1 / (self.sigma * scale), 0)
 
-    def rms(self, predicted: Samples, horizon: int) -> float:
-        """In the units of the data, over the first `horizon` times."""
-        errors = (predicted - self.observed)[:, :horizon][self.present[:, :horizon]]
-        return float(np.sqrt(np.mean(errors**2)))
+def variation(data: Data, robust: bool) -> float:
+    """The RMS of the measurements about their means, in units of `sigma`."""
+    values = np.nan_to_num(data.observed)
+    if robust:
+        known = np.where(data.present.any(1, keepdims=True), data.observed, 0)
+        low, high = np.nanpercentile(known, _CENTRAL, axis=1, keepdims=True)
+        values = np.where(data.present, np.clip(values, 2 * low - high, 2 * high - low), 0)
+    means = values.sum(1, keepdims=True) / np.maximum(data.present.sum(1, keepdims=True), 1)
+    spread, size = (
+        np.sqrt(np.mean((x / data.sigma)[data.present] ** 2)) for x in (values - means, values)
+    )
+    return float(spread if spread > _FLAT * size else size or 1)
 
 
 def _batch(ts: np.ndarray, y0: np.ndarray, inputs: Any) -> tuple[int, ...]:
@@ -90,7 +95,7 @@ def _read_sigma(sigma: Any, observed: np.ndarray) -> np.ndarray:
 
 
 def read_data(ts: Any, observed: Any, y0: Any, sigma: Any, inputs: Any) -> Data:
-    ts, observed = host_array(ts, "ts"), host_array(observed, "observed")
+    given, ts, observed = ts, host_array(ts, "ts"), host_array(observed, "observed")
     y0 = host_array(y0, "y0")
     batch = _batch(ts, y0, inputs)
     leading = (*batch, ts.shape[-1])
@@ -104,11 +109,7 @@ def read_data(ts: Any, observed: Any, y0: Any, sigma: Any, inputs: Any) -> Data:
         raise ValueError("`observed` contains infinity. Mark missing samples with NaN.")
     if np.all(np.isnan(observed)):
         raise ValueError("`observed` holds no measurement: it is empty or all NaN.")
-    if not np.all(np.isfinite(ts)):
-        raise ValueError("`ts` contains NaN or infinity. Leave those rows out of the data.")
-    gaps = np.diff(ts)
-    if not np.all(np.all(gaps >= 0, axis=-1) | np.all(gaps <= 0, axis=-1)):
-        raise ValueError("`ts` must be monotone. Sort it, and the rows of `observed` with it.")
+    check_times(ts, given)
     count = batch[0] if batch else 1
     return Data(
         np.broadcast_to(ts, (count, leading[-1])),

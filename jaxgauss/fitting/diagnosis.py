@@ -1,54 +1,31 @@
-"""Whether a point is a minimum, and whether what it leaves unexplained is noise."""
+"""Whether a point is a minimum, and whether to trust it."""
 
 import numpy as np
-import scipy.special
-from jaxtyping import Float
+from jaxtyping import Bool
 
 from .goal import Goal
-from .levenberg import Linearisation
-from .objective import Objective, Point
+from .linearisation import Linearisation
+from .objective import Objective
+from .patterns import inlying_errors, systematic_misfit
+from .point import Point
 
-_LAGS = 12
-# About how often each test mistakes pure noise for a pattern.
-_FALSE_ALARMS = 2e-4
-
-# One row for each experiment and channel.
-Rows = Float[np.ndarray, "series times"]
-
-
-def _correlated_squares(rows: Rows, used: np.ndarray) -> float:
-    """The part of the sum of squares that a portmanteau test finds correlated, or zero.
-
-    Neighbours are neighbouring measurements, however many missing ones lie between them.
-    """
-    rows = np.take_along_axis(rows, np.argsort(~used, axis=1, kind="stable"), axis=1)
-    counts = used.sum(1)
-    lags = np.arange(1, min(_LAGS, counts.max() // 3) + 1)
-    if not len(lags):
-        return 0.0
-    products = np.array([np.sum(rows[:, k:] * rows[:, :-k], axis=1) for k in lags])
-    pairs = np.maximum(counts - lags[:, None], 0)
-    variances = np.sum(rows**2, axis=1) / np.maximum(counts, 1)
-    scores = products / np.where(pairs * variances > 0, np.sqrt(pairs) * variances, np.inf)
-    chance = scipy.special.chdtrc(np.count_nonzero(pairs), np.sum(scores**2))
-    return 0.0 if chance > _FALSE_ALARMS else float(np.abs(products).max(0).sum())
+# A segment has strayed if its typical error is this many times that of the better segments, and
+# this share of the data's variation: a model's small flaws differ less between segments.
+_STRAY_RATIO, _STRAY_MISFIT = 5, 0.05
+# With more than this share of the measurements as outliers, a robust fit may follow either part.
+_MOST_OUTLIERS = 0.35
+# The systematic misfits beyond which a fit is not believed: found once, and found repeatedly.
+_LARGE_ALONE, _LARGE = 0.1, 0.5
 
 
-def _periodic_squares(rows: Rows, used: np.ndarray) -> float:
-    """The part in peaks of the periodogram, which show a missed mode weaker than the noise."""
-    peaks = np.max(np.abs(np.fft.rfft(rows, 2 * rows.shape[1])[:, 1:-1]) ** 2, axis=1, initial=0)
-    significant = peaks > np.log(rows.size / _FALSE_ALARMS) * np.sum(rows**2, axis=1)
-    return float(np.sum(2 * peaks[significant] / used.sum(1)[significant]))
-
-
-def systematic_misfit(point: Point) -> float:
-    """The RMS of the pattern in the residuals, relative to the data. Zero if they are noise."""
-    used, rows = (
-        np.moveaxis(x, 1, 2)[..., : point.horizon].reshape(-1, point.horizon)
-        for x in (point.used, point.residuals)
-    )
-    squares = _correlated_squares(rows, used) or _periodic_squares(rows, used)
-    return float(np.sqrt(squares / point.count))
+def stray_segments(point: Point) -> Bool[np.ndarray, " segments"]:
+    """The segments that are fitted far worse than the rest, as from a wrong state."""
+    sizes = np.where(point.used, np.abs(point.errors), np.inf).reshape(len(point.used), -1)
+    counts = point.used.sum((1, 2))
+    # An upper quartile ignores a few outliers, but not a segment that strays halfway through.
+    typical = np.sort(sizes)[range(len(sizes)), 3 * counts // 4]
+    usual = np.quantile(typical[counts > 0], 0.25)
+    return (counts > 0) & (typical > max(_STRAY_RATIO * usual, _STRAY_MISFIT))
 
 
 def is_explained(objective: Objective, misfit: float) -> bool:
@@ -77,10 +54,21 @@ def _steepest_descent(objective: Objective, point: Point) -> tuple[np.ndarray, f
     if not gradient.any():
         return gradient, 0.0
     probe = -gradient * 1e-3 / np.max(np.abs(gradient))
-    if (nearby := objective(point.x + probe, point.horizon)) is None:
+    if (nearby := objective.moved(point, point.x + probe)) is None:
         return probe, np.inf
     length = -(gradient @ probe) / np.sum((nearby.residuals - point.residuals) ** 2)
     return length * probe, float(-length * (gradient @ probe))
+
+
+def _describe_strays(objective: Objective, strays: np.ndarray) -> str:
+    segments, first = objective.segments, int(np.argmax(strays))
+    which = f" of experiment {segments.experiment[first]}" if objective.data.batch else ""
+    return (
+        f"{strays.sum()} of {len(strays)} segments fit far worse than the rest, first the one "
+        f"from t = {segments.ts[first, 0]:.12g}{which}. Its state may be in a local minimum: use "
+        "more `segments`, or observe more of the state. If the model does not hold there, make "
+        "those measurements NaN."
+    )
 
 
 def conclusion(objective: Objective, point: Point, starts: int, hits: int) -> tuple[bool, str]:
@@ -91,16 +79,25 @@ def conclusion(objective: Objective, point: Point, starts: int, hits: int) -> tu
             "optimiser's learning rate; if the model fails just beyond these values, mark "
             "parameters `positive` or use a smaller `dt`."
         )
+    if objective.segments.is_cut and (strays := stray_segments(point)).any():
+        return False, _describe_strays(objective, strays)
+    outliers = np.count_nonzero(inlying_errors(point) != point.errors) / point.count
+    note = f" {100 * outliers:.2g}% of the measurements count as outliers." if outliers else ""
+    cure = "Improve the guess, raise `restarts`, or check the model, `y0` and `observe`."
+    if outliers > _MOST_OUTLIERS:
+        return False, f"The fit follows only part of the data.{note} {cure}"
     misfit = systematic_misfit(point)
     if is_explained(objective, misfit):
-        return True, "The residuals show no pattern beyond noise and the solver's error."
+        return True, "The residuals show no pattern beyond noise and the solver's error." + note
     found = (
         f"A systematic misfit of {100 * misfit:.2g}% of the data's variation remains, and "
         f"{hits} of {starts} starts ended here"
     )
-    if misfit > (0.5 if hits > 1 else 0.1):
+    if misfit > (_LARGE if hits > 1 else _LARGE_ALONE):
         return False, (
-            f"{found}: this is a local minimum, or the model does not describe the data. Improve "
-            "the guess, raise `restarts`, or check the model, `y0` and `observe`."
+            f"{found}: this is a local minimum, or the model does not describe the data. {cure} "
+            "If the motion is chaotic, use more `segments`."
         )
-    return True, f"{found}. The standard errors assume independent noise, so they are too small."
+    return True, (
+        f"{found}. The standard errors assume independent noise, so they are too small.{note}"
+    )

@@ -10,7 +10,8 @@ import optax
 from jaxtyping import Array
 
 from .goal import Goal
-from .objective import Objective, Point
+from .objective import Objective
+from .point import Point
 
 _MAX_HALVINGS, _MAX_BACKTRACKS = 20, 10
 
@@ -27,7 +28,7 @@ class _Loss:
         if np.allclose(x, self.last.x, rtol=4 * np.finfo(self.objective.dtype).eps, atol=0):
             return self.last
         with jax.disable_jit(False):
-            point = self.objective(x, self.last.horizon)
+            point = self.objective.moved(self.last, x)
         self.last = point or self.last
         return point
 
@@ -128,7 +129,7 @@ def _backtrack(objective: Objective, point: Point, goal: Goal, step: np.ndarray)
         allowed = np.maximum(step, objective.lowest_step(point.x))
         if not (slope := 2 * goal.half_gradient(point) @ allowed) < 0:
             break
-        trial = objective(point.x + allowed, point.horizon)
+        trial = objective.moved(point, point.x + allowed)
         if trial is not None and goal.value(trial) < goal.value(point) + 1e-4 * slope:
             return trial
         if trial is not None or not objective.learn_signs(point.x, point.x + allowed):

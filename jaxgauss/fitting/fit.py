@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import numbers
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,22 +14,29 @@ from jaxtyping import Array, PyTree
 from ..api.arguments import Options, read_options
 from ..integrate.progress import bar_class
 from ..system import PoissonSystem
+from .attempt import Fitter
 from .data import Data, read_data
+from .deferred import Deferred
 from .diagnosis import conclusion
 from .first_order import FirstOrder, LimitedMemoryBFGS
 from .goal import Minimiser
 from .levenberg import LevenbergMarquardt
-from .objective import Objective, Point
+from .loss import read_loss
+from .objective import Objective, Task
 from .parameters import read_params, read_positive
+from .point import Point
 from .programs import Model
 from .result import Fit, on_device
 from .search import Result, search
+from .times import reported_times
 from .uncertainty import uncertainty
 
 _SOLVE_OPTIONS = "dt", "order", "rtol", "solver", "inputs"
 _RESTARTS = 40
 # Records are sampled several times a period, and every sample ends a step: more would be wasted.
 _ADAPTIVE_ORDER = 8
+# A change of the coordinates that is sure to show in a function that reads them.
+_NUDGE = 0.1
 
 
 def _read_solve_options(data: Data, given: dict[str, Any]) -> Options:
@@ -76,7 +82,7 @@ def _progress_bar(objective: Objective) -> Iterator[None]:
     with bar_class()(desc="fit", unit=" solves") as bar:
 
         def show(point: Point) -> None:
-            share = point.horizon / objective.data.length
+            share = point.horizon / objective.segments.length
             bar.set_postfix_str(
                 f"rms {point.rms:.3g} over {share:.0%} of the record", refresh=False
             )
@@ -87,25 +93,51 @@ def _progress_bar(objective: Objective) -> Iterator[None]:
         objective.on_evaluation = None
 
 
-def _report(objective: Objective, result: Result, shared_ts: bool) -> Fit:
-    data, point, layout = objective.data, result.point, objective.model.layout
-    states = np.argwhere(objective.free.reshape(*data.batch, -1)).tolist()
-    names = layout.names() + [f"y0{index}" for index in states]
+def _has_own_unknowns(start: Callable[[Any], Any], objective: Objective, guess: Point) -> bool:
+    """Whether the function `y0` reads a parameter that nothing else does."""
+    layout, count = objective.model.layout, objective.parameters
+    nudge = np.where(
+        guess.gradient == 0, np.random.default_rng(0).uniform(0, _NUDGE, len(guess.x)), 0
+    )
+    before, after = (
+        np.asarray(start(on_device(layout.tree(objective.coordinates.values(x)[:count]))))
+        for x in (guess.x, guess.x + nudge)
+    )
+    return not np.array_equal(before, after)
+
+
+def _state_names(objective: Objective) -> list[str]:
+    batch, is_cut = objective.data.batch, objective.segments.is_cut
+    shape = (*batch, -1, objective.free.shape[1]) if is_cut else (*batch, -1)
+    indices = np.argwhere(objective.free.reshape(shape)).tolist()
+    return [f"{'segment_y0' if is_cut else 'y0'}{index}" for index in indices]
+
+
+def _report(
+    task: Task, objective: Objective, result: Result, shared_ts: bool, by_segment: bool
+) -> Fit:
+    data, segments, point, layout = task.data, objective.segments, result.point, task.model.layout
+    names = layout.names() + _state_names(objective)
     values = objective.coordinates.values(point.x)
-    errors = functools.partial(uncertainty, objective, point, names)
+    states = point.outcome.y0.reshape(*data.batch, task.segments, -1)
+    starts = segments.ts[:, 0].reshape(*data.batch, -1)
     return Fit(
         on_device(layout.tree(values)),
-        on_device(point.outcome.y0.reshape(*data.batch, -1)),
-        on_device(data.ts[0] if shared_ts else data.ts),
+        on_device(states[..., 0, :]),
+        reported_times(data.ts[0] if shared_ts else data.ts, data.ts),
         on_device(data.observed.reshape(data.shape)),
-        on_device(point.outcome.predicted.reshape(data.shape)),
+        on_device(segments.joined(point.outcome.predicted).reshape(data.shape)),
         point.rms,
         on_device(np.array(result.history)),
         *conclusion(objective, point, result.starts, result.hits),
         layout,
         names,
         values,
-        errors() if objective.has_jacobian else errors,
+        uncertainty(objective, point, names)
+        if objective.has_jacobian
+        else Deferred(task, objective, point, names),
+        reported_times(starts, data.ts) if by_segment else None,
+        on_device(states) if by_segment else None,
     )
 
 
@@ -116,7 +148,7 @@ def fit(
     observed: Any,
     *,
     y0: Any,
-    estimate_y0: Any = False,
+    estimate_y0: Any = None,
     observe: Callable[[Any, Array], Any] | None = None,
     positive: PyTree = False,
     optimizer: optax.GradientTransformation | None = None,
@@ -124,12 +156,15 @@ def fit(
     sigma: Any = None,
     restarts: int | None = None,
     max_iterations: int | None = None,
+    segments: int | None = None,
+    loss: str = "linear",
+    f_scale: float | None = None,
     **solve_options: Any,
 ) -> Fit:
     """Find the parameters whose trajectory is closest to measurements, by least squares.
 
-    It fits ever longer stretches of the record, and restarts while the residuals show a
-    pattern. A second call with the same functions and shapes compiles nothing.
+    It fits ever longer stretches of the record, and restarts while the residuals suggest a
+    wrong minimum. A second call with the same shapes compiles nothing.
 
     Args:
         model: A function params -> system, written in JAX.
@@ -138,7 +173,8 @@ def fit(
         observed: One measurement for each time, with NaN for what is missing. Several
             experiments have a leading axis here and on `y0`, and may have one on `ts`.
         y0: The initial state, or a function params -> state.
-        estimate_y0: Whether `y0` is only a guess: a bool, or one for each entry.
+        estimate_y0: Whether `y0` is only a guess: a bool, or one for each entry. The default
+            is true with `segments`, unless `y0` is a function with parameters of its own.
         observe: A function (params, y) -> one measurement. The default is the whole state.
         positive: Which parameters must stay above zero: a bool, or a tree of bools.
         optimizer: An Optax optimiser. The default is Levenberg–Marquardt for up to 64
@@ -147,6 +183,12 @@ def fit(
         sigma: The relative noise of the channels or samples, which divides their residuals.
         restarts: The most further starts to try: 40 for Levenberg–Marquardt, otherwise 0.
         max_iterations: The limit for each stretch: 200 for Levenberg–Marquardt, otherwise 3000.
+        segments: Cut each record into this many, each with its own estimated initial state. For
+            chaotic motion and imperfect models.
+        loss: "linear" for least squares, or against outliers "soft_l1", "huber", "cauchy" or
+            "arctan", as in SciPy's `least_squares`.
+        f_scale: The residual, divided by `sigma`, beyond which `loss` counts it less. The
+            default is twice the noise, as estimated from the residuals.
         **solve_options: `dt`, `order`, `rtol`, `solver` and `inputs`, as in `solve`. `inputs`
             may be a list with one function for each experiment.
 
@@ -166,28 +208,37 @@ def fit(
     layout, guess = read_params(params)
     state = y0(on_device(layout.tree(guess))) if callable(y0) else y0
     data = read_data(ts, observed, state, sigma, solve_options.get("inputs"))
-    free = _read_free(estimate_y0, data)
-    if not len(guess) and not free.any():
+    count = _read_count(segments, "segments", 1, 1)
+    free = _read_free(segments is not None if estimate_y0 is None else estimate_y0, data)
+    has_states = bool(free.any()) or count > 1
+    if not len(guess) and not has_states:
         raise ValueError("There is nothing to fit: `params` has no numbers, and `y0` is fixed.")
     if callable(y0) and free.any() and not free.all():
         raise ValueError("If `y0` is a function, put its unknown entries in `params`.")
     description = Model(
         model,
         observe,
-        y0 if callable(y0) and not free.any() else None,
+        y0 if callable(y0) and (estimate_y0 is None or not free.any()) else None,
         _read_solve_options(data, solve_options),
         layout,
         data.shape[len(data.batch) + 1 :],
-        bool(free.any()),
+        has_states,
     )
-    objective = Objective(description, data, guess, read_positive(positive, layout, guess), free)
+    flags = read_positive(positive, layout, guess)
+    task = Task(description, data, guess, flags, free, count, read_loss(loss, f_scale))
+    objective = Objective(task)
     minimise = _minimiser(optimizer, objective)
     usual = _RESTARTS if isinstance(minimise, LevenbergMarquardt) else 0
     restarts = _read_count(restarts, "restarts", usual, 0)
     iterations = _read_count(max_iterations, "max_iterations", minimise.iterations, 1)
+    start = objective.begin()
+    if description.start is not None and free.any() and _has_own_unknowns(y0, objective, start):
+        task = task._replace(estimated=~free)
+        objective = Objective(task)
+        start = objective.begin()
     with _progress_bar(objective) if progress else contextlib.nullcontext():
-        found = search(objective, minimise, objective.begin(), restarts, iterations)
-    result = _report(objective, found, np.ndim(ts) == 1)
+        found = search(Fitter(objective, minimise, iterations), start, restarts)
+    result = _report(task, objective, found, np.ndim(ts) == 1, segments is not None)
     if not result.converged:
         warnings.warn(f"The fit did not converge. {result.message}", RuntimeWarning, stacklevel=2)
     return result

@@ -5,8 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .objective import Objective, Point
+from .objective import Objective
 from .parameters import Values
+from .point import Point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,18 +15,22 @@ class Goal:
     """Minimise the cost plus `pull` · ‖x - `anchor`‖², in at most `iterations`.
 
     A `rough` minimum need only be good enough to start the next, longer horizon from.
+    The first `held` unknowns stay as they are.
     """
 
     anchor: Values
     pull: float
     iterations: int
     rough: bool
+    held: int = 0
 
     def value(self, point: Point) -> float:
         return point.cost + self.pull * float(np.sum((point.x - self.anchor) ** 2))
 
     def half_gradient(self, point: Point) -> Values:
-        return point.gradient + self.pull * (point.x - self.anchor)
+        gradient = point.gradient + self.pull * (point.x - self.anchor)
+        gradient[: self.held] = 0
+        return gradient
 
 
 class Minimiser(Protocol):

@@ -1,47 +1,13 @@
 """Levenberg–Marquardt with bounded steps."""
 
 import numpy as np
-import scipy.optimize
 
 from .goal import Goal
-from .objective import Objective, Point
-from .parameters import Values
+from .linearisation import Linearisation
+from .objective import Objective
+from .point import Point
 
 _MAX_REJECTIONS, _PATIENCE = 12, 12
-
-
-class Linearisation:
-    """The goal near a point, as ‖matrix · step + offset‖² plus a constant."""
-
-    def __init__(self, objective: Objective, point: Point, goal: Goal):
-        self.objective, self.x = objective, point.x
-        jacobian, root = objective.jacobian(point), np.sqrt(goal.pull)
-        # Keeps round-off from driving steps in directions that the data do not see.
-        floor = objective.resolution * (np.linalg.norm(jacobian, axis=0) + 1e-4)
-        rows = [
-            [jacobian, point.residuals[point.used][:, None]],
-            [root * np.eye(objective.size), root * (point.x - goal.anchor)[:, None]],
-            [np.diag(floor), np.zeros((objective.size, 1))],
-        ]
-        triangle = np.linalg.qr(np.block(rows), mode="r")[: objective.size]
-        self.matrix, self.offset = triangle[:, :-1], triangle[:, -1]
-
-    def step(self, damping: float) -> Values:
-        size, longest = len(self.x), self.objective.longest_step(self.x)
-        lowest = np.maximum(-longest, self.objective.lowest_step(self.x))
-        # The bounded solver's tolerance is absolute, so it works on a problem of size 1.
-        scale = np.linalg.norm(self.offset) or 1
-        solution = scipy.optimize.lsq_linear(
-            np.vstack([self.matrix, np.sqrt(damping) * np.eye(size)]),
-            np.append(-self.offset / scale, np.zeros(size)),
-            (lowest / scale, longest / scale),
-            method="bvls",
-        )
-        return np.clip(solution.x * scale, lowest, longest)
-
-    def gain(self, step: Values) -> float:
-        change = self.matrix @ step
-        return float(-change @ (2 * self.offset + change))
 
 
 class LevenbergMarquardt:
@@ -70,7 +36,7 @@ def _corrected(objective: Objective, trial: Point, goal: Goal, damping: float) -
     A straight step climbs the wall, and a short second one comes back to the floor.
     """
     linear = Linearisation(objective, trial, goal)
-    second = objective(trial.x + linear.step(damping), trial.horizon) or trial
+    second = objective.moved(trial, trial.x + linear.step(damping)) or trial
     return min(trial, second, key=goal.value)
 
 
@@ -85,7 +51,7 @@ def _improve(
         expected = linear.gain(step)
         if expected <= worthwhile or np.max(np.abs(step)) < objective.resolution / 100:
             break
-        trial = objective(point.x + step, point.horizon)
+        trial = objective.moved(point, point.x + step)
         if trial is None and objective.learn_signs(point.x, point.x + step):
             continue
         if trial is not None and value - goal.value(trial) < 0.25 * expected:

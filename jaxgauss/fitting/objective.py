@@ -2,16 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .data import Data, Samples
+from .data import Data
+from .loss import SCALE_IN_DEVIATIONS, Loss, deviation
 from .parameters import Coordinates, Flags, Values
+from .point import Blocks, Point
 from .programs import Candidate, Model, Outcome, with_gradient, with_tangents
+from .segments import Samples, cut
+from .times import solver_times
 
 # Beyond these, a Jacobian at every iteration costs more than the iterations that it saves.
 _MAX_DIRECTIONS, _MAX_ENTRIES = 64, 10**8
@@ -19,92 +23,135 @@ _MAX_DIRECTIONS, _MAX_ENTRIES = 64, 10**8
 _MAX_SPEED_UP = 30
 # Far below the noise of measurements, and several times cheaper than the default of `solve`.
 _RTOL, _COARSE_RTOL = {"float32": 1e-5, "float64": 1e-7}, 1e-3
-_PROBES, _DIRECTIONS_AT_ONCE = 6, 16
+# Relative differences below this may be the solver's own error.
+_RESOLUTION = {"float32": 1e-4, "float64": 1e-8}
+# Gradients that estimate the sizes of a large Jacobian's columns, to within a factor of two.
+_PROBES = 6
+# Columns of a large Jacobian worked out together: more would only take memory.
+_DIRECTIONS_AT_ONCE = 16
+# A value whose whole size changes the predictions by less than this share has no effect.
+_NEGLIGIBLE = 1e-4
+
+Own = Float[np.ndarray, "segments own"]
 
 
-@dataclasses.dataclass(frozen=True)
-class Point:
-    """The weighted misfit over the first `horizon` times. Residuals are zero elsewhere.
+class Task(NamedTuple):
+    """The arguments of `fit`, checked. Each record is cut into `segments`.
 
-    `jacobian` has a row for each of the `count` samples that are `used`, and `gradient` is
-    that of half the `cost`.
+    `estimated` marks the unknown entries of the first one's state. Those of the others all are.
     """
 
-    x: Values
-    horizon: int
-    outcome: Outcome
-    used: Bool[np.ndarray, "experiments times channels"]
-    residuals: Samples
-    rms: float
-    gradient: Values
-    jacobian: Float[np.ndarray, "count unknowns"] | None
-
-    @property
-    def count(self) -> int:
-        return int(self.used.sum())
-
-    @property
-    def cost(self) -> float:
-        return float(np.sum(self.residuals**2))
-
-    @property
-    def variance(self) -> float:
-        return self.cost / self.count
+    model: Model
+    data: Data
+    guess: Values
+    positive: Flags
+    estimated: Bool[np.ndarray, "experiments n"]
+    segments: int
+    loss: Loss
 
 
 class Objective:
-    """The unknowns are the parameters, then the entries of y0 that are `free`."""
+    """The unknowns are the parameters, then the entries of the segments' states that are `free`."""
 
-    def __init__(
-        self,
-        model: Model,
-        data: Data,
-        guess: Values,
-        positive: Flags,
-        free: Bool[np.ndarray, "experiments n"],
-    ):
-        self.model, self.data, self.free, self.parameters = model, data, free, len(guess)
+    def __init__(self, task: Task):
+        model, data, guess, positive, estimated, count, loss = task
+        self.model, self.data, self.parameters = model, data, len(guess)
+        self.segments = segments = cut(data, count, loss.is_robust)
+        self.loss = Loss(loss.name, loss.scale / segments.variation)
+        self._y0 = data.y0[segments.experiment]
+        free = estimated[segments.experiment] | ~segments.is_first[:, None]
+        self._tied = ~free.any(1)
+        self.free = free if model.estimate_y0 else free[:, :0]
         self.coordinates = Coordinates.around(
-            np.append(guess, data.y0[free]), np.append(positive, np.zeros(free.sum(), bool))
+            np.append(guess, self._y0[free]), np.append(positive, np.zeros(free.sum(), bool))
         )
         self.size = len(self.coordinates.guess)
         self.dtype = jnp.result_type(float)
-        # Relative differences below this may be the solver's own error.
-        self.resolution = 1e-4 if self.dtype == np.float32 else 1e-8
+        self.resolution = _RESOLUTION[self.dtype.name]
+        self._ts = solver_times(segments.ts, self.dtype, model.options.inputs is not None)
         # While `coarse`, solves are only accurate enough to tell minima apart.
         self.coarse = False
         self.on_evaluation: Callable[[Point], None] | None = None
-        self._own = self.parameters + model.estimate_y0 * free.shape[1]
-        entries = max(data.observed.size * self.size, data.length * data.y0.size * self._own)
+        self._own = self.parameters + self.free.shape[1]
+        entries = max(segments.observed.size, segments.length * self._y0.size) * self._own
         self.has_jacobian = self._own <= _MAX_DIRECTIONS and entries <= _MAX_ENTRIES
         self._rate_limit = np.inf
-        self._sign_tested = self.coordinates.positive.copy()
+        # Each test is a solve, and the later segments may have thousands of unknowns.
+        later = np.broadcast_to(~segments.is_first[:, None], free.shape)[free]
+        self._sign_tested = np.append(positive, later)
         self._keeps_sign = np.zeros(self.size, bool)
 
     def begin(self) -> Point:
         """The point at the guess, which must be valid. It sets the units of the coordinates."""
-        zero, length = np.zeros(self.size), self.data.length
-        point = self._point(zero, length)
+        ts, length = self.data.ts, self.segments.length
+        point = self._point(np.zeros(self.size), length, None)
         self._check_guess(point)
-        gaps = np.abs(self.data.ts[:, -1] - self.data.ts[:, 0]) / max(length - 1, 1)
+        gaps = np.abs(ts[:, -1] - ts[:, 0]) / max(self.data.length - 1, 1)
         sampling = 1 / gaps[gaps > 0].min() if gaps.any() else np.inf
         self._rate_limit = _MAX_SPEED_UP * max(float(point.outcome.rate.max()), sampling)
         if self.coordinates.positive.all():
             return point
-        effects = self._column_norms(point) / np.sqrt(max(point.count, point.cost))
-        old, self.coordinates = self.coordinates, self.coordinates.calibrated(effects, 1e-4)
+        counts, costs = (x.sum((1, 2))[:, None] for x in (point.used, point.residuals**2))
+        # A state is judged by its effect on its own segment, and by the sizes that it reaches.
+        sizes = self.gathered(np.repeat(np.maximum(counts, costs), self._own, axis=1))
+        effects = self._column_norms(point) / np.sqrt(np.maximum(sizes, 1))
+        reach = point.outcome.reach[:, : self.free.shape[1]]
+        least = np.append(np.zeros(self.parameters), reach[self.free])
+        old = self.coordinates
+        self.coordinates = old.calibrated(effects, _NEGLIGIBLE, least)
         ratio = self.coordinates.unit / old.unit
-        jacobian = None if point.jacobian is None else point.jacobian * ratio
+        own = self.scattered(ratio)[:, None]
+        jacobian = None if point.jacobian is None else point.jacobian * own
         return dataclasses.replace(point, gradient=point.gradient * ratio, jacobian=jacobian)
 
-    def __call__(self, x: Values, horizon: int) -> Point | None:
-        """None where the model is invalid, its solve fails, or it is far too fast."""
-        point = self._point(x, horizon)
+    def __call__(self, x: Values, horizon: int, loss: Loss | None = None) -> Point | None:
+        """None where the model is invalid, its solve fails, or it is far too fast.
+
+        Without `loss`, its scale is set afresh from the errors here.
+        """
+        point = self._point(x, horizon, loss)
         if not self._is_solved(point.outcome) or not _is_finite(point):
             return None
         if self.on_evaluation is not None:
             self.on_evaluation(point)
         return point
+
+    def moved(self, point: Point, x: Values) -> Point | None:
+        """The point at `x` whose cost can be compared with that of `point`."""
+        return self(x, point.horizon, point.loss)
+
+    def loss_for(self, errors: Samples, used: np.ndarray) -> Loss:
+        """The loss at the scale that was given, or else at that of the noise in `errors`."""
+        given = self.loss.scale < np.inf
+        if not self.loss.is_robust or (given and not self.coarse):
+            return self.loss
+        noise = max(deviation(errors[used]), self.resolution)
+        if self.coarse:
+            # The newest third of a stretch is still badly fitted, and must not pass for outliers.
+            newest = np.s_[:, 2 * errors.shape[1] // 3 :]
+            noise = max(noise, deviation(errors[newest][used[newest]]))
+        return Loss(self.loss.name, max(SCALE_IN_DEVIATIONS * noise, given and self.loss.scale))
+
+    def scattered(self, values: Values, fill: float = 0) -> Own:
+        """Each segment's own entries of `values`, with `fill` for states that are not free."""
+        own = np.full((len(self.free), self._own), fill, float)
+        own[:, : self.parameters] = values[: self.parameters]
+        own[:, self.parameters :][self.free] = values[self.parameters :]
+        return own
+
+    def gathered(self, own: Own) -> Values:
+        """The transpose of `scattered`, which sums over segments for each parameter."""
+        shared, states = own[:, : self.parameters], own[:, self.parameters :]
+        return np.append(shared.sum(0, float), states[self.free])
+
+    def with_states(
+        self, x: Values, states: Float[np.ndarray, "segments n"], which: Flags
+    ) -> Values:
+        """`x`, with the free entries of the segments `which` taken from `states`."""
+        own, coordinates = np.s_[self.parameters :], self.coordinates
+        new = (states[self.free] - coordinates.guess[own]) / coordinates.unit[own]
+        chosen = which[np.nonzero(self.free)[0]]
+        return np.append(x[: self.parameters], np.where(chosen, new, x[own]))
 
     def learn_signs(self, x: Values, failed: Values) -> bool:
         """Find unknowns whose change of sign the model refuses. Says whether there were any."""
@@ -113,7 +160,8 @@ class Objective:
         suspects = suspects[:_MAX_DIRECTIONS]
         for index in suspects:
             alone = np.where(np.arange(self.size) == index, failed, x)
-            self._keeps_sign[index] = not self._is_solved(self._derivatives(alone, 1)[0])
+            outcome = self._derivatives(alone, 1, self.loss)[0]
+            self._keeps_sign[index] = not self._is_solved(outcome)
         self._sign_tested[suspects] = True
         return bool(self._keeps_sign[suspects].any())
 
@@ -126,27 +174,28 @@ class Objective:
         distance = self.coordinates.values(x) / self.coordinates.unit
         return np.where(self._keeps_sign, -0.9 * np.where(distance > 1e-12, distance, 0), -np.inf)
 
-    def jacobian(self, point: Point) -> Float[np.ndarray, "count unknowns"]:
+    def jacobian(self, point: Point) -> Blocks:
         """The point's Jacobian, which a large fit has to work out a few columns at a time."""
         if point.jacobian is not None:
             return point.jacobian
-        candidate, scales = self._candidate(point.x, point.horizon), self._own_scales(point.x)
-        rows = np.empty((self._own, point.count))
+        candidate, scales = self._candidate(point.x, point.horizon), self._scales(point.x)
+        blocks = np.empty((len(point.used), point.used[0].size, self._own))
         for start in range(0, self._own, _DIRECTIONS_AT_ONCE):
             directions = np.eye(_DIRECTIONS_AT_ONCE, self._own, start) * scales
             tangents = with_tangents(self.model, candidate, directions.astype(self.dtype))[1]
-            chunk = rows[start : start + _DIRECTIONS_AT_ONCE]
-            chunk[:] = np.moveaxis(np.asarray(tangents), 1, 0)[: len(chunk), point.used]
-        return self._assemble(point.x, point.used, rows)
+            columns = slice(start, min(start + _DIRECTIONS_AT_ONCE, self._own))
+            blocks[..., columns] = self._blocks(point.x, point.horizon, tangents, columns)
+        return blocks
 
     def _candidate(self, x: Values, horizon: int) -> Candidate:
-        values, y0 = self.coordinates.values(x), self.data.y0.copy()
-        y0[self.free] = values[self.parameters :]
+        values, y0 = self.coordinates.values(x), self._y0.copy()
+        y0[:, : self.free.shape[1]][self.free] = values[self.parameters :]
         # Repeating the last time shortens the solve and keeps the shapes.
-        ts = self.data.ts[:, np.minimum(np.arange(self.data.length), horizon - 1)]
-        candidate: Any = values[: self.parameters], y0, ts, self._rate_limit, self._rtol()
+        ts = self._ts[:, np.minimum(np.arange(self.segments.length), horizon - 1)]
+        numbers: Any = values[: self.parameters], y0, self._rate_limit, self._rtol()
         with np.errstate(over="ignore"):
-            return Candidate(*jax.tree.map(lambda part: np.asarray(part, self.dtype), candidate))
+            values, y0, limit, rtol = jax.tree.map(lambda x: np.asarray(x, self.dtype), numbers)
+        return Candidate(values, y0, ts, self.segments.experiment, self._tied, limit, rtol)
 
     def _rtol(self) -> float | None:
         options = self.model.options
@@ -155,70 +204,62 @@ class Objective:
         rtol = _RTOL[self.dtype.name] if options.rtol is None else float(options.rtol)
         return max(rtol, _COARSE_RTOL) if self.coarse else rtol
 
-    def _own_scales(self, x: Values) -> np.ndarray:
-        slopes = self.coordinates.slopes(x)[: self.parameters]
-        return np.append(slopes, np.ones(self._own - self.parameters))
+    def _scales(self, x: Values) -> Float[np.ndarray, " own"]:
+        """Directions of about one unit, whose derivatives neither overflow nor underflow."""
+        largest = self.scattered(self.coordinates.slopes(x)).max(0)
+        return np.where(largest > 0, largest, 1)
 
-    def _used(self, horizon: int) -> np.ndarray:
-        return self.data.present & (np.arange(self.data.length) < horizon)[:, None]
-
-    def _derivatives(self, x: Values, horizon: int, target: Samples | None = None) -> tuple:
-        candidate = self._candidate(x, horizon)
+    def _derivatives(
+        self, x: Values, horizon: int, loss: Loss, target: Samples | None = None
+    ) -> tuple[Outcome, np.ndarray]:
+        candidate, segments = self._candidate(x, horizon), self.segments
         if self.has_jacobian:
-            result = with_tangents(
-                self.model, candidate, np.diag(self._own_scales(x)).astype(self.dtype)
-            )
-        else:
-            target = np.nan_to_num(self.data.observed if target is None else target)
-            weights = self.data.weights * self._used(horizon)
-            result = with_gradient(
-                self.model, candidate, target.astype(self.dtype), weights.astype(self.dtype)
-            )
-        return jax.device_get(result)
+            directions = np.diag(self._scales(x)).astype(self.dtype)
+            return jax.device_get(with_tangents(self.model, candidate, directions))
+        weights = segments.weights * (np.arange(segments.length) < horizon)[:, None]
+        misfit = segments.observed if target is None else target, weights, loss
+        misfit = jax.tree.map(lambda x: np.asarray(x, self.dtype), misfit)
+        return jax.device_get(with_gradient(self.model, candidate, *misfit))
 
-    def _assemble(self, x: Values, used: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The Jacobian, from each sample's derivatives in its own experiment's unknowns."""
-        if self.model.estimate_y0:
-            owners, entries = np.nonzero(self.free)
-            slopes = self.coordinates.slopes(x)[self.parameters :, None]
-            mine = owners[:, None] == np.nonzero(used)[0]
-            states = rows[self.parameters + entries] * slopes * mine
-            rows = np.concatenate([rows[: self.parameters], states])
-        rows *= self.data.weights[used]
-        return rows.T
-
-    def _gradient(self, x: Values, gradients: np.ndarray) -> Values:
-        shared, states = np.split(gradients.astype(float), [self.parameters], axis=1)
-        states = states[self.free] if self.model.estimate_y0 else np.zeros(0)
-        return np.append(shared.sum(0), states) * self.coordinates.slopes(x)
+    def _blocks(self, x: Values, horizon: int, tangents: Any, columns: slice) -> Blocks:
+        """Columns of the Jacobian, from the predictions' derivatives along `_scales`."""
+        slopes = (self.scattered(self.coordinates.slopes(x)) / self._scales(x))[:, columns]
+        weights = self.segments.weights[:, None, :horizon]
+        tangents = np.asarray(tangents)[:, : slopes.shape[1], :horizon]
+        rows = np.where(weights > 0, tangents * weights, 0).reshape(*slopes.shape, -1)
+        return np.swapaxes(rows * slopes[..., None], 1, 2)
 
     @np.errstate(invalid="ignore", over="ignore")
-    def _point(self, x: Values, horizon: int) -> Point:
-        (outcome, derivatives), used = self._derivatives(x, horizon), self._used(horizon)
-        residuals = np.where(used, (outcome.predicted - self.data.observed) * self.data.weights, 0)
-        jacobian = None
+    def _point(self, x: Values, horizon: int, loss: Loss | None) -> Point:
+        segments, assumed = self.segments, loss or self.loss
+        outcome, derivatives = self._derivatives(x, horizon, assumed)
+        used, weights = segments.present[:, :horizon], segments.weights[:, :horizon]
+        errors = outcome.predicted[:, :horizon] - segments.observed[:, :horizon]
+        errors = np.where(used, errors * weights, 0)
+        loss, jacobian = loss or self.loss_for(errors, used), None
         if self.has_jacobian:
-            jacobian = self._assemble(
-                x, used, np.moveaxis(derivatives, 1, 0)[:, used].astype(float)
-            )
-            gradient = residuals[used] @ jacobian
+            jacobian = self._blocks(x, horizon, derivatives, slice(None))
+            influence = loss.influence(errors).reshape(len(errors), 1, -1)
+            gradient = self.gathered((influence @ jacobian)[:, 0])
         else:
-            gradient = self._gradient(x, derivatives)
-        rms = self.data.rms(outcome.predicted, horizon)
-        return Point(x, horizon, outcome, used, residuals, rms, gradient, jacobian)
+            if loss != assumed:
+                derivatives = self._derivatives(x, horizon, loss)[1]
+            gradient = self.gathered(derivatives) * self.coordinates.slopes(x)
+        rms = segments.rms(outcome.predicted, horizon)
+        return Point(x, horizon, outcome, used, errors, loss, rms, gradient, jacobian)
 
     def _column_norms(self, point: Point) -> Values:
         if point.jacobian is not None:
-            return np.linalg.norm(point.jacobian, axis=0)
+            return np.sqrt(self.gathered(np.sum(point.jacobian**2, axis=1)))
         # With white noise for residuals, a gradient's mean square is the column's squared norm.
         random, squares = np.random.default_rng(0), np.zeros(self.size)
-        weights = np.where(point.used, self.data.weights, 1)
+        weights = np.where(point.used, self.segments.weights, 1)
         for _ in range(_PROBES):
             noise = random.normal(size=weights.shape) / weights
             target = noise + np.asarray(point.outcome.predicted)
-            gradients = self._derivatives(point.x, point.horizon, target)[1]
-            squares += self._gradient(point.x, gradients) ** 2 / _PROBES
-        return np.sqrt(squares)
+            gradients = self._derivatives(point.x, point.horizon, Loss(self.loss.name), target)[1]
+            squares += self.gathered(gradients) ** 2 / _PROBES
+        return np.sqrt(squares) * self.coordinates.slopes(point.x)
 
     def _is_solved(self, outcome: Outcome) -> bool:
         return not outcome.verdict.code.any() and bool(outcome.rate.max() <= self._rate_limit)
@@ -227,7 +268,7 @@ class Objective:
         verdict = point.outcome.verdict
         if verdict.code.any():
             index = int(np.argmax(verdict.code > 0))
-            which = f" for experiment {index}" if self.data.batch else ""
+            which = f" for experiment {self.segments.experiment[index]}" if self.data.batch else ""
             raise verdict.error(
                 int(verdict.code[index]), f"The first guess cannot be solved{which}. {{}}"
             )

@@ -132,8 +132,8 @@ class Coordinates:
         """The x at which each value is its guess times exp(`logarithms`)."""
         return np.where(self.positive, logarithms, self.guess * np.expm1(logarithms) / self.unit)
 
-    def calibrated(self, effects: Values, negligible: float) -> "Coordinates":
-        """Widen each unit that has less than an effect of 1, such as an offset's.
+    def calibrated(self, effects: Values, negligible: float, least: Values) -> "Coordinates":
+        """Widen each unit that has less than an effect of 1, such as an offset's, or than `least`.
 
         A guess of zero says nothing of size, so there the effect alone sets the unit.
         """
@@ -141,4 +141,4 @@ class Coordinates:
         usable = ~self.positive & (effects > np.where(unknown_size, 0, negligible))
         factor = 1 / np.where(usable, effects, 1)
         factor = np.where(unknown_size, factor, np.maximum(factor, 1))
-        return dataclasses.replace(self, unit=self.unit * factor)
+        return dataclasses.replace(self, unit=np.maximum(self.unit * factor, least))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..api.arguments import Options, check_output_size
 from ..api.closures import check_state_size
@@ -19,9 +19,13 @@ from ..api.pipeline import solve_one
 from ..arrays import nonzero, probe, real_array
 from ..system import PoissonSystem
 from .inputs import inputs_of
+from .loss import Loss
 from .parameters import Layout
 
+# The search wastes at most one piece on each horizon, and pays for starting each of the others.
 _SHORTEST_PIECE, _MOST_PIECES = 32, 32
+# Traced inside the programs, and NumPy's outside them.
+Either = Any
 
 
 class Model(eqx.Module):
@@ -37,20 +41,29 @@ class Model(eqx.Module):
 
 
 class Candidate(NamedTuple):
-    """A solve is skipped if the system's fastest rate is above `rate_limit`."""
+    """A solve is skipped if the system's fastest rate is above `rate_limit`.
 
-    values: Float[Array, " parameters"]
-    y0: Float[Array, "experiments n"]
-    ts: Float[Array, "experiments times"]
-    rate_limit: Float[Array, ""]
-    rtol: Float[Array, ""] | None
+    Segments that are `tied` start from the function `y0`, and the others from the array.
+    """
+
+    values: Float[Either, " parameters"]
+    y0: Float[Either, "segments n"]
+    ts: Float[Either, "segments times"]
+    experiment: Int[Either, " segments"]
+    tied: Bool[Either, " segments"]
+    rate_limit: Float[Either, ""]
+    rtol: Float[Either, ""] | None
 
 
 class Outcome(NamedTuple):
-    predicted: Float[Array, "experiments times channels"]
-    y0: Float[Array, "experiments n"]
-    rate: Float[Array, " experiments"]
+    """`end` is each segment's last state, and `reach` the largest size of each of its entries."""
+
+    predicted: Float[Either, "segments times channels"]
+    y0: Float[Either, "segments n"]
+    rate: Float[Either, " segments"]
     verdict: Verdict
+    end: Any = None
+    reach: Any = None
 
 
 def _fastest_rate(system: PoissonSystem, y: Array) -> Array:
@@ -86,7 +99,7 @@ def _measure(model: Model, params: Any, y: Array) -> Array:
 
 
 def _own_unknowns(model: Model, candidate: Candidate, index: Array) -> Float[Array, " own"]:
-    """What one experiment depends on: the parameters, then its y0 if that is estimated."""
+    """What one segment depends on: the parameters, then its y0 if that is estimated."""
     return (
         jnp.append(candidate.values, candidate.y0[index]) if model.estimate_y0 else candidate.values
     )
@@ -97,7 +110,8 @@ def _run(model: Model, candidate: Candidate, index: Array, own: Array, solve: Ca
     y0 = own[len(candidate.values) :] if model.estimate_y0 else candidate.y0[index]
     if model.start is not None:
         starts = real_array(model.start(params), "y0").astype(y0.dtype)
-        y0 = jnp.broadcast_to(starts, candidate.y0.shape)[index]
+        start = starts if starts.ndim == 1 else starts[candidate.experiment[index]]
+        y0 = jnp.where(candidate.tied[index], start, y0)
     system = _build(model, params, len(y0))
     _measure(model, params, y0)  # Refuses a wrong shape before the solve is traced.
     rate = _fastest_rate(system, y0)
@@ -105,10 +119,11 @@ def _run(model: Model, candidate: Candidate, index: Array, own: Array, solve: Ca
         model.options,
         ts=jnp.where(rate > candidate.rate_limit, ts[0], ts),
         rtol=candidate.rtol,
-        inputs=inputs_of(model.options.inputs, index),
+        inputs=inputs_of(model.options.inputs, candidate.experiment[index]),
     )
     ys, verdict = solve(system, y0, options)
-    return Outcome(jax.vmap(lambda y: _measure(model, params, y))(ys), y0, rate, verdict)
+    predicted = jax.vmap(lambda y: _measure(model, params, y))(ys)
+    return Outcome(predicted, y0, rate, verdict, ys[-1], jnp.max(jnp.abs(ys), axis=0))
 
 
 def _solve_whole(system: PoissonSystem, y0: Array, options: Options) -> tuple[Array, Verdict]:
@@ -142,7 +157,7 @@ def _solve_in_pieces(system: PoissonSystem, y0: Array, options: Options) -> tupl
     return ys, Verdict(codes[jnp.argmax(codes > 0)], tuple(messages))
 
 
-def _each_experiment(function: Callable[[Array], Any], candidate: Candidate) -> Any:
+def _each_segment(function: Callable[[Array], Any], candidate: Candidate) -> Any:
     check_output_size((*candidate.ts.shape, candidate.y0.shape[1]), candidate.y0.dtype)
     return lax.map(function, jnp.arange(len(candidate.y0)))
 
@@ -150,10 +165,10 @@ def _each_experiment(function: Callable[[Array], Any], candidate: Candidate) -> 
 @compiled
 def with_tangents(
     model: Model, candidate: Candidate, directions: Float[Array, "k own"]
-) -> tuple[Outcome, Float[Array, "experiments k times channels"]]:
-    """The derivatives of each experiment's predictions along `directions`."""
+) -> tuple[Outcome, Float[Array, "segments k times channels"]]:
+    """The derivatives of each segment's predictions along `directions`."""
 
-    def experiment(index: Array) -> tuple[Outcome, Array]:
+    def segment(index: Array) -> tuple[Outcome, Array]:
         def predict(own: Array) -> tuple[Array, Outcome]:
             outcome = _run(model, candidate, index, own, _solve_in_pieces)
             return outcome.predicted, outcome
@@ -164,25 +179,27 @@ def with_tangents(
         )(directions)
         return jax.tree.map(lambda x: x[0], outcome), tangents
 
-    return _each_experiment(experiment, candidate)
+    return _each_segment(segment, candidate)
 
 
 @compiled
 def with_gradient(
     model: Model,
     candidate: Candidate,
-    target: Float[Array, "experiments times channels"],
-    weights: Float[Array, "experiments times channels"],
-) -> tuple[Outcome, Float[Array, "experiments own"]]:
-    """Each experiment's gradient of ½ Σ (weights · (predicted - target))²."""
+    target: Float[Array, "segments times channels"],
+    weights: Float[Array, "segments times channels"],
+    loss: Loss,
+) -> tuple[Outcome, Float[Array, "segments own"]]:
+    """Each segment's gradient of half the loss of the errors weights · (predicted - target)."""
 
-    def experiment(index: Array) -> tuple[Outcome, Array]:
-        def cost(own: Array) -> tuple[Array, Outcome]:
+    def segment(index: Array) -> tuple[Outcome, Array]:
+        def weighted_errors(own: Array) -> tuple[Array, Outcome]:
             outcome = _run(model, candidate, index, own, _solve_whole)
             errors = jnp.where(weights[index] > 0, outcome.predicted - target[index], 0)
-            return jnp.sum((weights[index] * errors) ** 2) / 2, outcome
+            return weights[index] * errors, outcome
 
         own = _own_unknowns(model, candidate, index)
-        return jax.grad(cost, has_aux=True)(own)[::-1]
+        errors, pull_back, outcome = jax.vjp(weighted_errors, own, has_aux=True)
+        return outcome, pull_back(loss.influence(errors))[0]
 
-    return _each_experiment(experiment, candidate)
+    return _each_segment(segment, candidate)

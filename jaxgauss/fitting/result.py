@@ -1,6 +1,7 @@
 """What `fit` returns."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..display import html_table, text_table
+from .deferred import Deferred
 from .parameters import Layout, Values
 from .uncertainty import Uncertainty
 
@@ -22,7 +24,7 @@ class Fit:
     Attributes:
         params: The estimates, in a tree like the guess.
         y0: The initial states, as given or as estimated.
-        ts: The times of the measurements.
+        ts: The times of the measurements: a NumPy array if JAX's precision cannot hold them.
         observed: The measurements, with NaN where they are missing.
         predicted: The fitted model's measurements, also where `observed` has none.
         rms: The root mean square of `predicted - observed`.
@@ -30,6 +32,8 @@ class Fit:
             the stretch of the record that it was fitting. The last is `rms`.
         converged: Whether this is a minimum of the misfit, with no sign of being a wrong one.
         message: Why, and what to do if not.
+        segment_ts: The time at which each segment starts, or None without `segments`.
+        segment_y0: The state there, or None without `segments`.
     """
 
     params: PyTree
@@ -45,6 +49,13 @@ class Fit:
     _names: list[str]
     _values: Values
     _uncertainty: Uncertainty | Callable[[], Uncertainty]
+    segment_ts: Float[Array, "*experiments segments"] | None = None
+    segment_y0: Float[Array, "*experiments segments n"] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(self._uncertainty, functools.partial):
+            self._uncertainty = Deferred.from_first_release(self._uncertainty)
 
     @property
     def stderr(self) -> PyTree:

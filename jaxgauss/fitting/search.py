@@ -1,27 +1,39 @@
 """Past the local minima of oscillations: a growing horizon, and restarts.
 
 Over half a period the misfit has few minima, and the fit to each stretch predicts a longer
-one well enough to start from. A pull to the start holds what a short stretch cannot determine.
+one well enough to start from.
 """
 
 import dataclasses
 
 import numpy as np
 
-from .diagnosis import is_explained, systematic_misfit
-from .goal import Goal, Minimiser
-from .objective import Objective, Point
-from .parameters import Values
+from .attempt import Attempt, Fitter
+from .diagnosis import is_explained, stray_segments
+from .horizons import Horizons
+from .objective import Objective
+from .patterns import follows_the_motion, systematic_misfit
+from .point import Point
 
-_GROWTH = 1.7
-# How far a guess is taken to be off, and how far restarts stray from it, as logarithms.
-_DOUBT, _SCATTER = 1.0, 0.7
-# A start whose cost over a stretch is this many times the best fit's is given up.
-_HOPELESS = 2.0
+# How far restarts stray from the guess, as a logarithm.
+_SCATTER = 0.7
+# The first stretch of a restart is between these numbers of half-periods, as powers of two.
+_FIRST_STRETCHES = -0.5, 2
+# A start whose cost over a stretch is this many times the best fit's, plus this share of the
+# data's variance, is given up.
+_HOPELESS, _SLACK = 2.0, 1e-3
 # Random starts drawn in search of one that is valid, and slow enough for the sampling.
 _DRAWS = 6
 # The systematic misfit with which an attempt may go on, and its growth with each start.
 _TOLERATED, _RELAXATION = 0.02, 1.15
+# Fits whose costs differ by less than this factor are the same.
+_TIE = 1.01
+# The starts that must agree on a fit that leaves a pattern, and the misfits up to which a few
+# are enough. A pattern that follows the fitted motion is no sign of a missed mode.
+_FEW, _MANY = 3, 8
+_FAINT, _FLAW_ALONE, _FLAW = 0.005, 0.02, 0.1
+# The scale of a robust loss is estimated again, at most this often, until it keeps within this.
+_RESCALINGS, _SAME_SCALE = 20, 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,126 +46,130 @@ class Result:
     hits: int = 1
 
 
-def _horizons(objective: Objective, guess: Point, stretch: float) -> list[int]:
-    """Numbers of times, from about `stretch` half-periods of the fastest mode to all."""
-    data = objective.data
-    radians = np.max(np.abs(data.ts - data.ts[:, :1]) * guess.outcome.rate[:, None], axis=0)
-    first = stretch * min(int(np.searchsorted(radians, np.pi)), data.length / 16)
-    counts = np.cumsum(data.present.sum((0, 2)))
-    horizon, horizons = max(first, 3), list[int]()
-    # Times before the first measurement, and stretches without any, are passed over.
-    skipped = int(np.argmax(counts > 0))
-    while (end := skipped + round(horizon)) < 0.8 * data.length:
-        if not horizons or counts[end - 1] > counts[horizons[-1] - 1]:
-            horizons.append(end)
-        horizon *= _GROWTH
-    return [*horizons, data.length]
-
-
-class _Attempt:
-    """One start, on its way through ever longer stretches."""
-
-    def __init__(self, start: Values, horizons: list[int]):
-        self.start, self.x, self.horizons = start, start, horizons
-        self.history: list[float] = []
-        self.point: Point | None = None
-        self.misfit = 0.0
-
-    def advance(self, objective: Objective, minimise: Minimiser, iterations: int) -> None:
-        """Fit the next stretch. If it cannot be solved, `point` is None."""
-        self.point = point = objective(self.x, self.horizons.pop(0))
-        if point is None:
-            return
-        iterations = min(minimise.rough_iterations, iterations)
-        goal = Goal(self.start, max(point.variance, 1e-4) / _DOUBT**2, iterations, rough=True)
-        self.point = minimise(objective, point, goal, self.history)
-        if not self.horizons:
-            goal = Goal(self.start, 0, iterations, rough=False)
-            self.point = minimise(objective, self.point, goal, self.history)
-        self.x, self.misfit = self.point.x, systematic_misfit(self.point)
-
-    def is_hopeless(self, best: Result | None) -> bool:
-        if self.point is None or best is None:
-            return self.point is None
-        rival = np.sum(best.point.residuals[:, : self.point.horizon] ** 2)
-        return bool(self.point.cost > _HOPELESS * (rival + 1e-3 * self.point.count))
-
-
-def _attempt(objective: Objective, guess: Point, number: int) -> _Attempt:
+def _start(fitter: Fitter, guess: Point, horizons: Horizons, number: int) -> Attempt:
     """The guess; then random parameters around it, with a first stretch of random length."""
-    if not number:
-        return _Attempt(guess.x, _horizons(objective, guess, 1))
-    random = np.random.default_rng(number)
-    horizons = _horizons(objective, guess, 2 ** random.uniform(-0.5, 2))
-    for _ in range(_DRAWS):
-        logarithms = random.normal(0, _SCATTER, objective.size)
-        logarithms[objective.parameters :] = 0
+    objective, random = fitter.objective, np.random.default_rng(number)
+    stretches = horizons.starting_at(2 ** random.uniform(*_FIRST_STRETCHES) if number else 1)
+    start, point = guess.x, None
+    for _ in range(_DRAWS if number else 0):
+        logarithms = np.zeros(objective.size)
+        logarithms[: objective.parameters] = random.normal(0, _SCATTER, objective.parameters)
         start = objective.coordinates.scaled_by(logarithms)
-        point = objective(start, horizons[0])
+        point = objective(start, stretches[0])
         if point is not None and not _may_be_aliased(objective, point):
             break
-    return _Attempt(start, horizons)
+    attempt = Attempt(fitter, start, stretches)
+    attempt.advance(point)
+    return attempt
 
 
 def _may_be_aliased(objective: Objective, point: Point) -> bool:
     """A mode above the Nyquist frequency can pass for a slower one in the samples."""
-    gaps = np.median(np.abs(np.diff(objective.data.ts, append=objective.data.ts[:, -1:])), axis=1)
-    return bool(np.any(point.outcome.rate * gaps > np.pi))
+    ts = objective.data.ts
+    gaps = np.median(np.abs(np.diff(ts, append=ts[:, -1:])), axis=1)
+    return bool(np.any(point.outcome.rate * gaps[objective.segments.experiment] > np.pi))
 
 
-def _is_settled(objective: Objective, best: Result | None) -> bool:
-    """Whether only noise is left, or so many starts agree that the rest is the model's fault."""
-    if best is None:
-        return False
-    misfit = systematic_misfit(best.point)
-    if is_explained(objective, misfit) and not _may_be_aliased(objective, best.point):
-        return True
-    return best.hits >= (3 if misfit < 0.005 else 8)
+def _hits_needed(objective: Objective, point: Point) -> int:
+    """How many starts must agree before what is left is taken for noise or the model's fault."""
+    misfit = systematic_misfit(point)
+    if objective.segments.is_cut and stray_segments(point).any():
+        return _MANY
+    is_flaw = misfit < _FLAW and follows_the_motion(objective.segments, point)
+    if is_explained(objective, misfit) or (is_flaw and misfit < _FLAW_ALONE):
+        return _FEW if _may_be_aliased(objective, point) else 1
+    return _FEW if is_flaw or misfit < _FAINT else _MANY
 
 
-def _merge(best: Result | None, point: Point, history: list[float]) -> Result:
-    if best is None or point.cost < 0.99 * best.point.cost:
-        return Result(point, history)
-    return dataclasses.replace(best, hits=best.hits + (point.cost < 1.01 * best.point.cost))
+def _is_better(point: Point, rival: Point) -> bool:
+    """By more than a tie, under the stricter of their losses."""
+    judge = min(point, rival, key=lambda p: p.loss.scale)
+    return _TIE * point.cost_like(judge) < rival.cost_like(judge)
 
 
-def _explore(
-    objective: Objective, minimise: Minimiser, guess: Point, restarts: int, iterations: int
-) -> Result:
+def _is_hopeless(point: Point | None, best: Point | None) -> bool:
+    if point is None or best is None:
+        return point is None
+    return point.cost > _HOPELESS * (best.cost_like(point) + _SLACK * point.count)
+
+
+class _Race:
     """Long stretches are dear, so an attempt that fits badly waits while others are tried.
 
-    What counts as bad is relaxed with each start, as the model itself may be at fault.
+    What counts as bad is relaxed with each start, as the model itself may be at fault. An
+    attempt that meets the path of another only adds its vote to that one.
     """
-    waiting: list[_Attempt] = []
-    best, starts = None, 0
-    while not _is_settled(objective, best):
-        waiting.sort(key=lambda attempt: attempt.misfit)
-        tolerated = _TOLERATED * _RELAXATION**starts
-        if waiting and (waiting[0].misfit <= tolerated or (starts > restarts and best is None)):
-            attempt = waiting.pop(0)
+
+    def __init__(self, objective: Objective):
+        self.objective = objective
+        self.paths: list[Attempt] = []
+        self.waiting: list[Attempt] = []
+        self.winners: list[Attempt] = []
+        self.best: Point | None = None
+        self.needed = 1
+
+    @property
+    def hits(self) -> int:
+        return sum(attempt.votes for attempt in self.winners)
+
+    def next_to_advance(self, starts: int, must: bool) -> Attempt | None:
+        tolerated = np.inf if must else _TOLERATED * _RELAXATION**starts
+        ready = [attempt for attempt in self.waiting if attempt.misfit <= tolerated]
+        return min(ready, key=lambda attempt: attempt.misfit, default=None)
+
+    def place(self, attempt: Attempt) -> None:
+        """File an attempt that has just advanced."""
+        self.waiting = [a for a in self.waiting if a is not attempt]
+        self.paths = [a for a in self.paths if a is not attempt]
+        if attempt.point is None:
+            return
+        if not attempt.is_finished and (met := next(filter(attempt.has_met, self.paths), None)):
+            met.votes += attempt.votes
+            return
+        self.paths.append(attempt)
+        if not attempt.is_finished:
+            self.waiting.append(attempt)
+        elif self.best is None or _is_better(attempt.point, self.best):
+            self.best, self.winners = attempt.point, [attempt]
+            self.needed = _hits_needed(self.objective, self.best)
+        elif not _is_better(self.best, attempt.point):
+            self.winners.append(attempt)
+        self.waiting = [a for a in self.waiting if not _is_hopeless(a.point, self.best)]
+
+
+def _explore(fitter: Fitter, guess: Point, restarts: int) -> Result:
+    race, horizons, starts = _Race(fitter.objective), Horizons(fitter.objective, guess), 0
+    while race.hits < race.needed:
+        if attempt := race.next_to_advance(starts, must=starts > restarts and race.best is None):
+            attempt.advance()
         elif starts <= restarts:
-            attempt, starts = _attempt(objective, guess, starts), starts + 1
+            attempt, starts = _start(fitter, guess, horizons, starts), starts + 1
         else:
             break
-        attempt.advance(objective, minimise, iterations)
-        if attempt.horizons:
-            waiting.append(attempt)
-        elif attempt.point is not None:
-            best = _merge(best, attempt.point, attempt.history)
-        waiting = [attempt for attempt in waiting if not attempt.is_hopeless(best)]
-    if best is None or best.point.cost > 1.01 * guess.cost:
-        best = Result(guess, [])
-    return dataclasses.replace(best, starts=starts)
+        race.place(attempt)
+    if race.best is None or _is_better(guess, race.best):
+        return Result(guess, [], starts)
+    return Result(race.best, race.winners[0].history, starts, race.hits)
 
 
-def search(
-    objective: Objective, minimise: Minimiser, guess: Point, restarts: int, iterations: int
-) -> Result:
+def _refined(fitter: Fitter, point: Point, history: list[float]) -> Point:
+    objective = fitter.objective
+    for _ in range(_RESCALINGS):
+        point = fitter.fully(point, history)
+        loss = objective.loss_for(point.errors, point.used)
+        if np.isclose(loss.scale, point.loss.scale, rtol=_SAME_SCALE, atol=0):
+            break
+        point = objective(point.x, point.horizon, loss) or point
+    return point
+
+
+def search(fitter: Fitter, guess: Point, restarts: int) -> Result:
+    objective = fitter.objective
     objective.coarse = True
-    best = _explore(objective, minimise, guess, restarts, iterations)
+    best = _explore(fitter, guess, restarts)
     objective.coarse = False
-    history, point = [guess.rms, *best.history], objective(best.point.x, guess.horizon) or guess
-    point = minimise(objective, point, Goal(guess.x, 0, iterations, rough=False), history)
+    history = [guess.rms, *best.history]
+    point = _refined(fitter, objective(best.point.x, guess.horizon) or guess, history)
     if history[-1] != point.rms:
         history.append(point.rms)
     return dataclasses.replace(best, point=point, history=history)

@@ -1,4 +1,8 @@
-"""Standard errors, and the combinations of unknowns that the data do not determine."""
+"""Standard errors, and the combinations of unknowns that the data do not determine.
+
+Each segment's state is projected out of the parameters' columns first, so the cost is linear in
+the number of segments.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +10,13 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .objective import Objective, Point
+from .objective import Objective
 from .parameters import Values
+from .point import Point
 
 _NAMES_SHOWN = 12
+# A channel with fewer samples than this borrows its statistics from the rest.
+_ENOUGH = 10
 
 
 class Uncertainty(NamedTuple):
@@ -17,14 +24,39 @@ class Uncertainty(NamedTuple):
     unidentifiable: list[str]
 
 
-def _noise_variances(point: Point, leverages: np.ndarray) -> np.ndarray:
-    """For each sample, that of its channel: sensors differ. Few samples borrow from the rest."""
-    channels, freedom = np.nonzero(point.used)[2], point.count - leverages.sum()
-    if freedom < 0.5:
-        return np.full(point.count, np.nan)
-    squares = np.bincount(channels, point.residuals[point.used] ** 2)
-    own = np.bincount(channels, 1 - leverages)
-    return np.where(own >= 10, squares / np.maximum(own, 10), point.cost / freedom)[channels]
+def _by_channel(point: Point, values: np.ndarray) -> Float[np.ndarray, " channels"]:
+    return np.sum(values.reshape(point.used.shape), axis=(0, 1), where=point.used)
+
+
+def _by_sample(point: Point, values: Float[np.ndarray, " channels"]) -> np.ndarray:
+    return np.where(point.used, values, 0).reshape(len(point.used), -1, 1)
+
+
+def _curvatures(point: Point) -> Float[np.ndarray, " channels"]:
+    """The mean curvature of the loss, which outliers lower. It is 1 for least squares."""
+    sums, counts = _by_channel(point, point.loss.curvature(point.errors)), point.used.sum((0, 1))
+    means = np.where(counts >= _ENOUGH, sums / np.maximum(counts, 1), sums.sum() / point.count)
+    return np.maximum(means, 1 / point.count)
+
+
+def _noise_variances(point: Point, leverages: np.ndarray) -> Float[np.ndarray, " channels"]:
+    """Of each channel's pull on the fit: sensors differ."""
+    squares = _by_channel(point, point.loss.influence(point.errors) ** 2)
+    freedom = _by_channel(point, 1 - leverages)
+    if freedom.sum() < 0.5:
+        return np.full(len(squares), np.nan)
+    pooled = squares.sum() / freedom.sum()
+    return np.where(freedom >= _ENOUGH, squares / np.maximum(freedom, _ENOUGH), pooled)
+
+
+def _inverse_root(columns: np.ndarray, tolerance: float) -> tuple[np.ndarray, ...]:
+    """W such that `columns` W is orthonormal or zero, the directions, and which are unseen."""
+    _, singular, directions = np.linalg.svd(np.linalg.qr(columns, mode="r"))
+    missing = [(0, 0)] * (singular.ndim - 1) + [(0, columns.shape[-1] - singular.shape[-1])]
+    singular = np.pad(singular, missing)
+    unseen = singular <= tolerance * singular.max(-1, keepdims=True, initial=1)
+    root = directions.mT / np.where(unseen, np.inf, singular)[..., None, :]
+    return root, directions, unseen
 
 
 def _separated(null: Float[np.ndarray, "k unknowns"], tolerance: float) -> np.ndarray:
@@ -42,37 +74,81 @@ def _listed(items: list[str]) -> str:
     return ", ".join(items[:-1]) + " and " + items[-1]
 
 
-def _describe(change: Values, values: Values, names: list[str]) -> str:
-    moved = np.flatnonzero(change)
+def _describe(moved: np.ndarray, change: np.ndarray, values: Values, names: list[str]) -> str:
     if len(moved) == 1:
         return f"{names[moved[0]]} has no effect"
     if np.all(values[moved] != 0):
-        relative = change[moved] / values[moved]
+        relative = change / values[moved]
         if np.allclose(relative, relative[0], rtol=1e-2, atol=0):
             return f"scaling {_listed([names[i] for i in moved])} together"
-    change = change / change[moved[0]]
-    return f"changing {_listed([f'{names[i]} by {change[i]:+.3g}' for i in moved])} in proportion"
+    parts = [f"{names[i]} by {x:+.3g}" for i, x in zip(moved, change / change[0], strict=True)]
+    return f"changing {_listed(parts)} in proportion"
+
+
+class _Columns:
+    """The Jacobian as orthonormal columns: `own` for each state, and `shared` for what is left.
+
+    The states that best undo a change p of the parameters are -`coupling` p.
+    """
+
+    def __init__(self, jacobian: np.ndarray, count: int, tolerance: float):
+        shared, states = jacobian[..., :count], jacobian[..., count:]
+        self.own_root, self.own_directions, self.own_unseen = _inverse_root(states, tolerance)
+        self.own = states @ self.own_root
+        overlap = self.own.mT @ shared
+        self.coupling = self.own_root @ overlap
+        shared = shared - self.own @ overlap if states.size else shared
+        rows = shared.reshape(len(shared) * shared.shape[1], count)
+        self.root, directions, unseen = _inverse_root(rows, tolerance)
+        self.shared, self.null = shared @ self.root, directions[unseen]
+
+    def leverages(self) -> np.ndarray:
+        return np.vecdot(self.own, self.own) + np.vecdot(self.shared, self.shared)
+
+    def variances(self, noise: Float[np.ndarray, "segments samples 1"]) -> tuple[np.ndarray, ...]:
+        """Of the parameters and of each segment's state, for samples with these variances."""
+        weighted = self.shared * noise
+        covariance = self.root @ (weighted.mT @ self.shared).sum(0) @ self.root.T
+        alone = self.own_root @ (self.own.mT @ (self.own * noise)) * self.own_root
+        cross = self.own_root @ (self.own.mT @ weighted) @ self.root.T
+        carried = (self.coupling @ covariance - 2 * cross) * self.coupling
+        return np.diag(covariance), alone.sum(2) + carried.sum(2)
+
+
+def _freedoms(
+    objective: Objective, columns: _Columns, tolerance: float
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each change that the data do not see: the unknowns that it moves, and by how much."""
+    free, count = objective.free, objective.parameters
+    changes = [
+        (np.arange(objective.size), np.append(p, -(columns.coupling @ p)[free]))
+        for p in _separated(columns.null, tolerance)
+    ]
+    indices = count + np.cumsum(free).reshape(free.shape) - 1
+    for k in np.flatnonzero(columns.own_unseen.sum(1) > np.sum(~free, axis=1)):
+        null = _separated(columns.own_directions[k, columns.own_unseen[k]], tolerance)
+        changes += [(indices[k, free[k]], change[free[k]]) for change in null]
+    changes = [(moved[np.abs(x) > tolerance], x[np.abs(x) > tolerance]) for moved, x in changes]
+    return [(moved, change) for moved, change in changes if len(moved)]
 
 
 def uncertainty(objective: Objective, point: Point, names: list[str]) -> Uncertainty:
-    coordinates, jacobian = objective.coordinates, objective.jacobian(point)
+    """The sandwich estimate, which for least squares and one channel is the textbook's."""
+    coordinates, curvatures = objective.coordinates, _curvatures(point)
+    jacobian = objective.jacobian(point) * _by_sample(point, np.sqrt(curvatures))
     slopes, tolerance = coordinates.slopes(point.x), 3 * objective.resolution
-    norms = np.linalg.norm(jacobian, axis=0)
+    norms = np.sqrt(objective.gathered(np.einsum("sij,sij->sj", jacobian, jacobian)))
     # A positive value that has gone to zero is judged on the scale of its guess.
     effects = norms * np.maximum(coordinates.unit / slopes, 1)
     norms = np.where(effects > 1e-2 * tolerance * np.sqrt(point.count), norms, np.inf)
-    jacobian = jacobian / norms
-    _, singular, directions = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
-    rank = np.count_nonzero(singular > tolerance * singular[0])
-    inverse = directions[:rank].T / singular[:rank]
-    left = jacobian @ inverse
-    variances = _noise_variances(point, np.einsum("ij,ij->i", left, left))
-    left *= np.sqrt(variances)[:, None]
+    jacobian /= objective.scattered(norms, np.inf)[:, None]
+    columns = _Columns(jacobian, objective.parameters, tolerance)
+    noise = _noise_variances(point, columns.leverages()) / curvatures
+    shared, states = columns.variances(_by_sample(point, noise))
     scales = slopes / np.where(np.isinf(norms), 1, norms)
-    stderr = scales * np.sqrt(np.abs(np.sum(inverse @ (left.T @ left) * inverse, axis=1)))
-    null = _separated(directions[rank:], 10 * tolerance)
-    values = coordinates.values(point.x)
-    return Uncertainty(
-        np.where(null.any(0) | np.isnan(stderr), np.inf, stderr),
-        [_describe(change * scales, values, names) for change in null],
-    )
+    stderr = scales * np.sqrt(np.abs(np.append(shared, states[objective.free])))
+    values, descriptions = coordinates.values(point.x), []
+    for moved, change in _freedoms(objective, columns, 10 * tolerance):
+        stderr[moved] = np.inf
+        descriptions.append(_describe(moved, change * scales[moved], values, names))
+    return Uncertainty(np.where(np.isnan(stderr), np.inf, stderr), descriptions)

@@ -1,0 +1,112 @@
+"""One start of the search, on its way through ever longer stretches."""
+
+import dataclasses
+
+import numpy as np
+
+from .diagnosis import stray_segments
+from .goal import Goal, Minimiser
+from .objective import Objective
+from .parameters import Values
+from .patterns import systematic_misfit
+from .point import Point
+
+# How far a guess is taken to be off, as a logarithm, and the least noise that this is weighed
+# against, as a share of the data's variance.
+_DOUBT, _LEAST_VARIANCE = 1.0, 1e-4
+# Two starts have met if no parameter differs by more than this, nor their costs by this share.
+_SAME_PLACE, _SAME_COST = 0.03, 0.05
+# Each round can pass a good state on by one segment. A fixed limit keeps the cost linear.
+_MENDING_ROUNDS = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitter:
+    """A local optimiser at work on one objective, with `iterations` for each stretch."""
+
+    objective: Objective
+    minimise: Minimiser
+    iterations: int
+
+    def roughly(self, point: Point, anchor: Values, history: list[float], held: int = 0) -> Point:
+        """A pull to `anchor` holds what a short stretch cannot determine."""
+        pull = max(point.variance, _LEAST_VARIANCE) / _DOUBT**2
+        goal = Goal(anchor, pull, self._few, rough=True, held=held)
+        return self.minimise(self.objective, point, goal, history)
+
+    def fully(self, point: Point, history: list[float], briefly: bool = False) -> Point:
+        goal = Goal(point.x, 0, self._few if briefly else self.iterations, rough=False)
+        return self.minimise(self.objective, point, goal, history)
+
+    @property
+    def _few(self) -> int:
+        return min(self.minimise.rough_iterations, self.iterations)
+
+
+class Attempt:
+    """`votes` counts the starts that have met on this path, and so would end where it does."""
+
+    def __init__(self, fitter: Fitter, start: Values, horizons: list[int]):
+        self.fitter, self.start, self.horizons = fitter, start, horizons
+        self.history: list[float] = []
+        self.point: Point | None = None
+        self.misfit, self.votes = 0.0, 1
+        self._trail: dict[int, tuple[Values, float]] = {}
+
+    @property
+    def is_finished(self) -> bool:
+        return len(self._trail) == len(self.horizons)
+
+    def advance(self, point: Point | None = None) -> None:
+        """Fit the next stretch, from `point` if it is known. On failure, `point` is None."""
+        fitter, objective = self.fitter, self.fitter.objective
+        horizon, is_cut = self.horizons[len(self._trail)], objective.segments.is_cut
+        x = self.start if self.point is None else self.point.x
+        self.point = point = point or objective(x, horizon)
+        if point is None:
+            return
+        if is_cut and not self._trail:
+            # Nothing is known yet of the later states, and the parameters must not pay for that.
+            point = fitter.roughly(point, self.start, self.history, objective.parameters)
+        point = fitter.roughly(point, self.start, self.history)
+        if horizon == self.horizons[-1]:
+            point = self._mended(point) if is_cut else point
+            point = fitter.fully(point, self.history, briefly=True)
+        self.point, self.misfit = point, systematic_misfit(point)
+        self._trail[horizon] = point.x[: objective.parameters], point.cost
+
+    def has_met(self, other: "Attempt") -> bool:
+        """Whether `other` has been where this attempt is now."""
+        if self.point is None or other is self or self.point.horizon not in other._trail:
+            return False
+        (here, cost), (there, rival) = (a._trail[self.point.horizon] for a in (self, other))
+        is_near = np.all(np.abs(here - there) < _SAME_PLACE)
+        return bool(is_near and abs(cost - rival) <= _SAME_COST * rival)
+
+    def _mended(self, point: Point) -> Point:
+        """Start each stray segment again from where the one before it ends."""
+        objective = self.fitter.objective
+        for _ in range(_MENDING_ROUNDS):
+            strays = stray_segments(point) & ~objective.segments.is_first
+            if not strays.any():
+                break
+            ends = np.roll(point.outcome.end, 1, axis=0)
+            trial = self._states_fitted(objective.with_states(point.x, ends, strays), point)
+            if trial is None:
+                break
+            costs, rivals = (np.sum(p.residuals**2, axis=(1, 2)) for p in (trial, point))
+            better = strays & (costs < (1 - _SAME_COST) * rivals)
+            x = objective.with_states(point.x, trial.outcome.y0, better)
+            if not better.any() or (mended := objective(x, point.horizon)) is None:
+                break
+            point = self.fitter.roughly(mended, x, self.history)
+        return point
+
+    def _states_fitted(self, start: Values, like: Point) -> Point | None:
+        objective, x = self.fitter.objective, start
+        for horizon in self.horizons:
+            if (point := objective(x, horizon, like.loss)) is None:
+                return None
+            point = self.fitter.roughly(point, start, [], objective.parameters)
+            x = point.x
+        return point
