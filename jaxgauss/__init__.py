@@ -1,4 +1,4 @@
-"""Differentiable, energy-preserving integrators for y' = (J(y) - R) Q y + G u."""
+"""Differentiable, energy-preserving integrators for y' = (J - R) ∇H + G u."""
 
 from . import gauss, models
 from .api.batch import solve_batch
@@ -17,7 +17,7 @@ from .solvers.newton import Newton
 from .solvers.picard import Picard
 from .solvers.qlanczos import QLanczos
 from .status import SolveError, Status
-from .system import PoissonSystem, SecondOrderSystem
+from .system import PoissonSystem, SecondOrderSystem, Timed
 
 __version__ = "0.1.0"
 
@@ -38,6 +38,7 @@ __all__ = [
     "SolveError",
     "Status",
     "StepInfo",
+    "Timed",
     "fit",
     "gauss",
     "iterates",

@@ -7,33 +7,76 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
+
+# Rounding may move a time by this fraction of the whole interval: ten times float32's `rtol`.
+_BLURRED = 1e-4
 
 
-def real_array(value: Any, name: str) -> Float[Array, "..."]:
-    """`value` as a float array. Takes lists, ranges, integers, NumPy and pandas data."""
+def is_known(value: Any) -> bool:
+    """Whether the value of an array can be read here and now."""
+    if isinstance(value, jax.Array):
+        return not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
+    return isinstance(value, np.ndarray | np.generic | float | int)
+
+
+def on_host(value: Any) -> tuple[Any, Any]:
+    """`(value, xp)`: a NumPy array and NumPy if it is known, which compiles nothing."""
+    return (np.asarray(value), np) if is_known(value) else (value, jnp)
+
+
+def on_device(value: Any) -> Array:
+    """A JAX array, which stays known under `jit` if `value` is."""
+    if isinstance(value, jax.Array):
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(value)
+
+
+def number_array(value: Any, name: str, complex_too: bool = True) -> Inexact[Array, "..."]:
+    """`value` as a float or complex array. Takes lists, ranges, integers, NumPy and pandas data."""
     if not isinstance(value, jax.Array):
         traced = isinstance(value, list | tuple) and any(
             isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)
         )
         try:
-            value = jnp.asarray(value) if traced else np.asarray(value)
+            # A copy, because a JAX array on a CPU would share memory that its owner may change.
+            value = jnp.asarray(value) if traced else np.array(value)
             if value.dtype == object and None not in value:
                 value = value.astype(float)
         except (TypeError, ValueError) as error:
             raise ValueError(f"`{name}` must be a rectangular array of real numbers.") from error
-    if value.dtype.kind == "c":
-        raise ValueError(
-            f"`{name}` is complex, but must be real. Write a complex system in terms of its "
-            "real and imaginary parts."
-        )
-    if value.dtype.kind not in "fiub" and not jnp.issubdtype(value.dtype, jnp.floating):
+    kind, size = value.dtype.kind, value.dtype.itemsize
+    if kind == "c" and not complex_too:
+        raise ValueError(f"`{name}` is complex, but must be real.")
+    if kind not in "fiubc" and not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(f"`{name}` must hold real numbers; got {value.dtype} data.")
-    single = jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize <= 4
-    dtype = jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
-    if value.dtype != dtype:
-        value = value.astype(dtype)
-    return value if isinstance(value, jax.Array) else jax.device_put(value)
+    single = jnp.issubdtype(value.dtype, jnp.floating) and size <= 4
+    wanted = value.dtype if kind == "c" else np.float32 if single else np.float64
+    dtype = jax.dtypes.canonicalize_dtype(wanted)
+    return on_device(value if value.dtype == dtype else value.astype(dtype))
+
+
+def real_array(value: Any, name: str) -> Float[Array, "..."]:
+    """`number_array` for what cannot be complex."""
+    return number_array(value, name, complex_too=False)
+
+
+def time_array(value: Any, name: str) -> tuple[Float[Array, "..."], Float[np.ndarray, "..."]]:
+    """Times, and what rounding them to JAX's precision took off. Refuses to blur them."""
+    times = real_array(value, name)
+    lost = np.zeros(times.shape, times.dtype)
+    if times.dtype == np.float64 or any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+        return times, lost
+    exact = np.asarray(value, float)
+    if exact.size and np.all(np.isfinite(exact)):  # A later check names other faults.
+        lost = (exact - exact.astype(times.dtype)).astype(times.dtype)
+        if np.max(np.abs(lost)) > _BLURRED * np.ptp(exact) > 0:
+            raise ValueError(
+                f"`{name}` is so far from zero that float32 cannot tell its times apart. Subtract "
+                f'`{name}[0]`, or use float64: jax.config.update("jax_enable_x64", True).'
+            )
+    return times, lost
 
 
 def epsilon(like: Any) -> float:

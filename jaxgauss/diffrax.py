@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -17,25 +18,27 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
-from .api import checks
-from .api.arguments import read_order, read_solver, read_system
-from .api.closures import closed_inputs, closed_system
+from .api.arguments import Options, read_order, read_preserve, read_solver, read_system
+from .api.building import real_model
+from .api.checks import argument_requirements, model_requirements
+from .api.closures import closed
 from .api.outcome import Verdict
-from .arrays import nonzero
+from .arrays import epsilon, nonzero
 from .derivatives.implicit import attach
 from .dynamics import Dynamics
 from .gauss.tableau import tableau
-from .integrate.adaptive import companion_order
-from .integrate.control import Previous, Span, interpolate, is_finite, predict, resample, round_off
-from .integrate.stepping import make_step
+from .integrate.control import Span, is_finite, round_off
+from .integrate.polynomial import Previous, interpolate, predict, resample
+from .integrate.stepping import make_step, solve_step
 from .operators.base import Vector
 from .solvers.automatic import Automatic
 from .solvers.base import Solver, Step
 from .solvers.direct import Direct
 from .solvers.qlanczos import QLanczos
-from .status import Requirement, Status
+from .status import Requirement
 from .system import PoissonSystem
 from .tracing.control import anywhere
+from .tracing.modes import usual_modes
 
 __all__ = ["Gauss", "PoissonTerm"]
 
@@ -49,7 +52,7 @@ def _check_state(y: Any) -> None:
 
 
 class PoissonTerm(diffrax.AbstractTerm):
-    """y' = (J - R) Q y + G u(t) as a Diffrax term, for `Gauss` or any other ODE solver.
+    """y' = (J - R) ∇H + G u(t) as a Diffrax term, for `Gauss` or any other ODE solver.
 
     Args:
         system: A system, or a function from `diffeqsolve`'s `args` to one.
@@ -76,7 +79,7 @@ class PoissonTerm(diffrax.AbstractTerm):
     def vf(self, t: Any, y: Vector, args: Any) -> Vector:
         _check_state(y)
         u = None if self.inputs is None else self.inputs(t)
-        return self._system(args).vector_field(y, u).astype(y.dtype)
+        return self._system(args).vector_field(y, u, t).astype(y.dtype)
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
         return t1 - t0
@@ -103,6 +106,7 @@ class _Memory(NamedTuple):
     previous: Previous
     factorisation: Any
     checked: Float[Array, ""]
+    owed: Float[Array, ""]
 
 
 def _unwrap(terms: Any) -> tuple[PoissonTerm, Any]:
@@ -115,9 +119,23 @@ def _unwrap(terms: Any) -> tuple[PoissonTerm, Any]:
     return terms, direction
 
 
-def _dynamics(term: PoissonTerm, y: Vector, args: Any) -> Dynamics:
-    inputs = closed_inputs(term.inputs, y.dtype)
-    return Dynamics.of(closed_system(term._system(args), y, inputs), inputs, y)
+def _companion_order(order: int) -> int:
+    """A lower order is cheaper, but at low orders it would ask for far too many steps."""
+    return order - 2 if order >= 8 else order + 2
+
+
+def _closed(term: PoissonTerm, solver: Solver, t: Any, y: Vector, args: Any) -> tuple:
+    """The dynamics, with times counted from `t`; and the closed system and options."""
+    t = jnp.asarray(t, jnp.result_type(t, y))
+    options = Options(t[None], solver=solver, inputs=term.inputs)
+    system, _, options = closed(
+        term._system(args), jax.ShapeDtypeStruct(y.shape, y.dtype), options, y.dtype
+    )
+    if options.is_complex:
+        raise ValueError("Diffrax's `Gauss` takes real systems only. Use `jaxgauss.solve`.")
+    model, inputs, _ = real_model(system, y, options, t)
+    tick = lax.stop_gradient(epsilon(t) * jnp.abs(t)).astype(y.dtype)
+    return Dynamics.of(model, inputs, y, tick=tick), system, options
 
 
 class Gauss(diffrax.AbstractAdaptiveSolver):
@@ -131,6 +149,7 @@ class Gauss(diffrax.AbstractAdaptiveSolver):
         order: Even, from 2 to 16.
         solver: The solver of the implicit equations: any but `QLanczos`. The default suits
             the system.
+        preserve: "energy" or "symplectic", as in `jaxgauss.solve`.
     """
 
     term_structure: ClassVar = PoissonTerm
@@ -138,48 +157,60 @@ class Gauss(diffrax.AbstractAdaptiveSolver):
 
     _order: int = eqx.field(static=True)
     _solver: Solver
+    _preserve: str = eqx.field(static=True, default="energy")
 
-    def __init__(self, order: int = 8, solver: Solver | None = None):
+    def __init__(
+        self,
+        order: int = 8,
+        solver: Solver | None = None,
+        *,
+        preserve: Literal["energy", "symplectic"] = "energy",
+    ):
         if isinstance(solver, QLanczos):
             raise ValueError(
                 "`QLanczos` finds only the end of a step, but Diffrax needs the stages for its "
                 "dense output. Leave `solver` out, or use `jaxgauss.solve`."
             )
         self._order, self._solver = read_order(order), read_solver(solver) or Automatic()
+        self._preserve = read_preserve(preserve)
 
     def order(self, terms: Any) -> int:
         return self._order
 
     def error_order(self, terms: Any) -> int:
-        return min(self._order, companion_order(self._order)) + 1
+        return min(self._order, _companion_order(self._order)) + 1
 
     def func(self, terms: Any, t0: Any, y0: Vector, args: Any) -> Vector:
         return terms.vf(t0, y0, args)
 
+    @usual_modes()
     def init(self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any) -> _Memory:
         _check_state(y0)
-        term, _ = _unwrap(terms)
-        dynamics, method = _dynamics(term, y0, args), tableau(self._order, y0.dtype)
+        term, direction = _unwrap(terms)
+        dynamics, system, options = _closed(term, self._solver, direction * t0, y0, args)
+        method = tableau(self._order, y0.dtype)
         self._solver.check(dynamics.system, len(y0))
         # Under `vmap`, a state that is not finite fails by itself, as with Diffrax's own solvers.
         finite = jnp.all(jnp.isfinite(y0))
         excused = ~finite & anywhere(finite)
-        at_start = checks.model_requirements(dynamics.system, y0)
+        at_start = [
+            *argument_requirements(y0, options),
+            *model_requirements(dynamics.system, y0, options.checked),
+        ]
         requirements = [
-            *term._system(args).requirements,
-            *getattr(term.inputs, "requirements", ()),
-            *checks.solver_requirements(self._solver, y0.dtype),
+            *system.requirements,
             *(Requirement(x.holds | excused, x.message) for x in at_start),
         ]
         # Every step reads `checked`, which keeps the check from being optimised away.
-        checked = Verdict.of(requirements, jnp.int32(Status.OK.value)).enforce(jnp.float32(1))
+        checked = Verdict.of(requirements).enforce(jnp.float32(1))
         # Diffrax copies and checkpoints this memory, so it holds only a workspace worth that.
         factorisation = None
         if isinstance(self._solver, Direct):
             factorisation = self._solver.workspace(lax.stop_gradient(dynamics), method)
         previous = Previous(jnp.zeros((method.stages, len(y0)), y0.dtype), jnp.zeros((), y0.dtype))
-        return _Memory(previous, factorisation, checked)
+        return _Memory(previous, factorisation, checked, previous.h)
 
+    @usual_modes()
     def step(
         self,
         terms: Any,
@@ -192,39 +223,43 @@ class Gauss(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[Vector, Vector, dict[str, Any], _Memory, Any]:
         term, direction = _unwrap(terms)
         method, one = tableau(self._order, y0.dtype), jnp.ones((), y0.dtype)
-        ends = (direction * jnp.stack([t0, t1])).astype(y0.dtype)
+        dynamics = _closed(term, self._solver, direction * t0, y0, args)[0]
+        ends = jnp.stack([0 * one, (direction * (t1 - t0)).astype(y0.dtype)])
         whole = Span(0 * one, one, jnp.bool_(True))
-        step = make_step(_dynamics(term, y0, args), method, ends, whole, y0)
+        step = make_step(dynamics, method, ends, whole, y0, self._preserve == "energy")
         # The number of steps to come is unknown, so sweeps stop as they would in a long run.
         step = dataclasses.replace(step, tolerance=round_off(jnp.inf * one, y0))
 
         values, memory = lax.stop_gradient((step, solver_state))
-        guess = predict(memory.previous, method, values)
-        increments, solved, workspace = self._solve(values, guess, memory.factorisation)
+        guess = predict(memory.previous, values)
+        increments, solved, workspace, owed = self._solve(
+            values, guess, memory.owed, memory.factorisation
+        )
         solved &= memory.checked == 1
         increments = jnp.where(solved, increments, 0)
         error = jnp.where(solved, self._error(values, increments), jnp.inf)
         kept = None if memory.factorisation is None else workspace
-        memory = _Memory(Previous(increments, values.h), kept, memory.checked)
+        memory = _Memory(Previous(increments, values.h), kept, memory.checked, owed)
 
         # A failed step counts as one of length zero, so that no NaN enters a gradient.
         step = dataclasses.replace(step, h=jnp.where(solved, step.h, 0))
-        increments = attach(step, increments, workspace)
+        _, increments = attach(step, increments, workspace)
         dense = {"y0": jnp.where(solved, y0, jnp.nan), "increments": increments}
         results = diffrax.RESULTS
         result = results.where(solved, results.successful, results.nonlinear_divergence)
         return y0 + increments.sum(0), error, dense, memory, result
 
-    def _solve(self, step: Step, guess: Array, workspace: Any = None) -> tuple[Array, Array, Any]:
+    def _solve(self, step: Step, guess: Array, owed: Array, workspace: Any = None) -> tuple:
         solver = lax.stop_gradient(self._solver)
         if workspace is None:
             workspace = solver.workspace(step.dynamics, step.tableau)
-        stages, workspace = solver.stages(step, guess, workspace)
-        return stages.increments, stages.converged & is_finite(stages.increments), workspace
+        _, stages, workspace, owed = solve_step(solver, step, guess, workspace, owed)
+        return stages.increments, stages.converged & is_finite(stages.increments), workspace, owed
 
     def _error(self, step: Step, increments: Float[Array, "s n"]) -> Vector:
         """The difference from the method one order away. XLA drops it at constant steps."""
-        companion = tableau(companion_order(self._order), step.y.dtype)
+        companion = tableau(_companion_order(self._order), step.y.dtype)
         guess = resample(increments, step.tableau, companion)
-        other, solved, _ = self._solve(dataclasses.replace(step, tableau=companion), guess)
+        plain = dataclasses.replace(step, tableau=companion, shift=None)
+        other, solved, _, _ = self._solve(plain, guess, jnp.zeros_like(step.h))
         return jnp.where(solved, increments.sum(0) - other.sum(0), jnp.inf)

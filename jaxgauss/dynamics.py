@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .arrays import epsilon, nonzero
-from .operators.base import Vector, apply, diagonal_of, dot, inner, largest
-from .system import PoissonSystem, apply_at
+from .arrays import epsilon, nonzero, probe
+from .operators.base import SHORT, Vector, apply, diagonal_of, dot, inner, largest
+from .system.poisson import PoissonSystem, effort_at, is_timed, slope_at
+from .system.terms import apply_at
 from .tracing.lanewise import lanewise
 
 State: TypeAlias = Float[Array, "n *lanes"]
@@ -25,21 +26,51 @@ PerLane: TypeAlias = Float[Array, "*lanes"]
 
 # States up to this size are evaluated as element-wise code.
 TINY = 8
+# Each round of scaling a Hessian halves the logarithm of what is left to scale, so this many
+# undo units that are 10³⁰ apart.
+_SCALING_ROUNDS = 6
 
 
-def energy_weights(system: PoissonSystem, size: int, dtype: Any) -> Vector:
+def _curvatures(system: PoissonSystem, y: Vector) -> Vector:
+    """For a general H, the stand-in for diag(Q): scales that give its Hessian rows of size 1."""
+    probes = jnp.stack([probe(len(y), seed, y.dtype) for seed in range(2)])
+    # A second point nearby, in case `y` is a point of inflection.
+    points = jnp.stack([y, y * (1 + probes[0] / 8)])
+
+    def product(x: Vector, v: Vector) -> Vector:
+        return jax.jvp(lambda x: effort_at(system, x, jnp.zeros_like(y[0])), (x,), (v,))[1]
+
+    def improve(_: Array, curvatures: Vector) -> Vector:
+        roots = jnp.sqrt(nonzero(curvatures))
+        rows = jnp.abs(jax.vmap(product)(points, probes / roots)) * roots
+        return jnp.max(jnp.where(jnp.isfinite(rows), rows, 0), axis=0)
+
+    return lax.fori_loop(0, _SCALING_ROUNDS, improve, jnp.ones_like(y))
+
+
+def energy_weights(system: PoissonSystem, y: Vector) -> Vector:
     """√diag(Q), scaled to at most 1: makes the entries of a state comparable in any units."""
-    weights = jnp.sqrt(jnp.abs(diagonal_of(system.Q, size, dtype))).astype(dtype)
-    weights = weights / nonzero(jnp.max(weights))
-    smallest = jnp.min(jnp.where(weights > 0, weights, 1))
-    return lax.stop_gradient(jnp.maximum(weights, smallest))
+    system, y = lax.stop_gradient((system, y))
+    diagonal = (
+        diagonal_of(system.Q, len(y), y.dtype) if system.H is None else _curvatures(system, y)
+    )
+    weights = jnp.sqrt(jnp.abs(diagonal)).astype(y.dtype)
+    top = nonzero(jnp.max(weights))
+    return jnp.maximum(weights, jnp.min(jnp.where(weights > 0, weights, top))) / top
+
+
+def largest_entries(vectors: Stacked, weights: State) -> Float[Array, "s *lanes"]:
+    """The weighted maximum norm of each vector."""
+    if vectors.ndim > 2:
+        # Written out, this vectorises; XLA's own reduction does not.
+        return functools.reduce(lax.max, jnp.unstack(jnp.abs(vectors * weights), axis=1))
+    return jax.vmap(largest)(jnp.abs(vectors * weights))
 
 
 def largest_entry(vectors: Stacked, weights: State, minus: Stacked | None = None) -> PerLane:
     """The weighted maximum norm in each lane, of `vectors` or of a difference."""
-    if vectors.ndim == 2 and vectors.size <= 2**11:
+    if vectors.ndim == 2 and vectors.size <= SHORT:
         return jnp.max(jnp.abs((vectors if minus is None else vectors - minus) * weights))
-    # Written out, this vectorises; XLA's own reduction does not.
     rows: Any = jnp.unstack(vectors)
     rows = rows if minus is None else map(lax.sub, rows, jnp.unstack(minus))
     by_entry = functools.reduce(lax.max, map(lax.abs, rows)) * weights
@@ -54,75 +85,106 @@ def stage_sum(increments: Stacked) -> State:
 
 
 class Dynamics(eqx.Module):
-    """The right-hand side. With `mapped`, every array of `system` has a last lane axis."""
+    """The right-hand side. With `mapped`, every array of `system` has a last lane axis.
+
+    `tick` is the rounding error of the time at the start, if anything depends on the time.
+    """
 
     system: PoissonSystem
     inputs: Callable[[Array], Array] | None
     weights: State
     mapped: bool = eqx.field(static=True, default=False)
+    tick: Float[Array, ""] | float = 0.0
 
     @classmethod
-    def of(cls, system: PoissonSystem, inputs: Any, y: State, mapped: bool = False) -> "Dynamics":
-        def weigh(system: PoissonSystem) -> Vector:
-            return energy_weights(system, len(y), y.dtype)
-
-        if mapped:
-            weights = eqx.filter_vmap(weigh, in_axes=eqx.if_array(-1), out_axes=-1)(system)
+    def of(
+        cls, system: PoissonSystem, inputs: Any, y: State, mapped: bool = False, tick: Any = 0.0
+    ) -> "Dynamics":
+        if y.ndim > 1 and (mapped or system.H is not None):
+            axes = eqx.if_array(-1) if mapped else None, -1
+            weights = eqx.filter_vmap(energy_weights, in_axes=axes, out_axes=-1)(system, y)
         else:
-            weights = jnp.expand_dims(weigh(system), range(1, y.ndim))
-        return cls(system, inputs, jnp.broadcast_to(weights, y.shape), mapped)
+            weights = energy_weights(system, y.reshape(len(y), -1)[:, 0])
+            weights = jnp.expand_dims(weights, range(1, y.ndim))
+        return cls(system, inputs, jnp.broadcast_to(weights, y.shape), mapped, tick)
 
     @property
     def has_lanes(self) -> bool:
         return self.weights.ndim > 1
 
     @property
-    def exchanges_energy(self) -> bool:
-        return self.system.R is not None or self.inputs is not None
+    def depends_on_time(self) -> bool:
+        return self.inputs is not None or is_timed(self.system)
+
+    def resolution(self, t: Array) -> Array:
+        """The spacing of the times that can be told apart near `t`."""
+        return self.tick + epsilon(t) * jnp.abs(t)
 
     def effort(self, v: Vector) -> Vector:
         """Q v, in one lane."""
         return apply(self.system.Q, v)
 
-    def coupling(self, x: Vector, effort: Vector, transposed: bool = False) -> Vector:
+    def coupling(
+        self, x: Vector, effort: Vector, transposed: bool = False, t: Any = None
+    ) -> Vector:
         """(J(x) - R(x)) e, or the product with its transpose, in one lane."""
-        flow = apply_at(self.system.J, "J", x, effort)
+        flow = apply_at(self.system.J, "J", x, effort, t)
         flow = -flow if transposed else flow
-        return flow if self.system.R is None else flow - apply_at(self.system.R, "R", x, effort)
+        return flow if self.system.R is None else flow - apply_at(self.system.R, "R", x, effort, t)
 
     def force(self, x: Vector, t: Array) -> Vector:
         """G(x) u(t), in one lane."""
         if self.inputs is None:
             return jnp.zeros_like(x)
-        return apply_at(self.system.G, "G", x, self.inputs(t))
+        return apply_at(self.system.G, "G", x, self.inputs(t), t)
 
     def slopes(
-        self, stages: Stacked, times: Float[Array, "s *lanes"], scale: Array | None = None
+        self,
+        stages: Stacked,
+        times: Float[Array, "s *lanes"],
+        scale: Array | None = None,
+        shift: State | None = None,
+        frozen_at: Stacked | None = None,
     ) -> Stacked:
-        """f at each stage, times `scale`. Scaling here fuses; scaling afterwards does not."""
+        """f at each stage, times `scale`. Scaling here fuses; scaling afterwards does not.
 
-        def one(system: PoissonSystem, y: Vector, u: Array | None, scale: Array | None) -> Vector:
-            slope = system.vector_field(y, u)
+        `shift` is added to ∇H. The operators are taken at `frozen_at`, if that is given.
+        """
+
+        def one(system: PoissonSystem, y: Vector, t: Any, u: Any, shift: Any, *more: Any) -> Vector:
+            (scale, x), t = more, _scalar(t)
+            slope = slope_at(system, y if x is None else x, _shifted(system, y, t, shift), u, t)
             return slope if scale is None else scale * slope
 
-        return self.evaluate(one, stages, self.input_values(times), scale)
+        return self.evaluate(one, stages, *self._context(stages, times, shift), scale, frozen_at)
 
-    def powers(self, stages: Stacked, times: Array) -> Float[Array, "s 2 *lanes"]:
-        """The power supplied and the power dissipated at each stage."""
+    def powers(
+        self, stages: Stacked, times: Array, shift: State | None = None
+    ) -> Float[Array, "s 2 *lanes"]:
+        """The power that the inputs supply, and the power dissipated, at each stage."""
 
-        def one(system: PoissonSystem, y: Vector, u: Array | None) -> Array:
-            effort, zero = apply(system.Q, y), jnp.zeros((), y.dtype)
-            supplied = zero if u is None else dot(effort, apply_at(system.G, "G", y, u))
-            lost = zero if system.R is None else dot(effort, apply_at(system.R, "R", y, effort))
+        def one(system: PoissonSystem, y: Vector, t: Any, u: Any, shift: Any) -> Array:
+            t = _scalar(t)
+            e, zero = _shifted(system, y, t, shift), jnp.zeros((), y.dtype)
+            supplied = zero if u is None else dot(e, apply_at(system.G, "G", y, u, t))
+            lost = zero if system.R is None else dot(e, apply_at(system.R, "R", y, e, t))
             return jnp.stack([supplied, lost])
 
-        return self.evaluate(one, stages, self.input_values(times))
+        return self.evaluate(one, stages, *self._context(stages, times, shift))
+
+    def _context(self, stages: Stacked, times: Array, shift: State | None) -> tuple:
+        """The time, the input and the shift at each stage, or None where there is none."""
+        return (
+            times[:, None] if is_timed(self.system) else None,
+            self.input_values(times),
+            None if shift is None else jnp.broadcast_to(shift, stages.shape),
+        )
 
     def norms(self, vectors: Stacked) -> Float[Array, "s *lanes"]:
         """Q-norms, without overflow or underflow in the squares."""
-        scales = nonzero(jnp.max(jnp.abs(vectors * self.weights), axis=1))
-        scaled = vectors / scales[:, None]
-        squares = self.evaluate(lambda system, v: dot(v, apply(system.Q, v))[None], scaled)
+        scales = nonzero(largest_entries(vectors, self.weights))
+        scaled = vectors * (1 / scales)[:, None]
+        squares = self.evaluate(lambda system, v: inner(v, apply(system.Q, v))[None], scaled)
         return scales * jnp.sqrt(jnp.abs(squares[:, 0]))
 
     def magnitude(self, vectors: Stacked) -> PerLane:
@@ -203,7 +265,16 @@ class Dynamics(eqx.Module):
 
         def one(arrays: Any, weights: Vector, *arguments: Any) -> Any:
             system = eqx.combine(arrays, static)
-            return function(Dynamics(system, self.inputs, weights), *arguments)
+            return function(Dynamics(system, self.inputs, weights, tick=self.tick), *arguments)
 
         axes = [-1 if self.mapped else None] + [-1] * (1 + len(arguments))
         return jax.vmap(one, axes, -1)(arrays, self.weights, *arguments)
+
+
+def _shifted(system: PoissonSystem, y: Vector, t: Any, shift: Vector | None) -> Vector:
+    effort = effort_at(system, y, t)
+    return effort if shift is None else effort + shift
+
+
+def _scalar(t: Float[Array, "1"] | None) -> Float[Array, ""] | None:
+    return None if t is None else t[0]

@@ -1,15 +1,20 @@
 """Inputs from samples."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike, Float
 
-from .arrays import real_array
+from .arrays import number_array, on_device, on_host, time_array
 from .status import Requirement, require
+from .tracing.modes import usual_modes
 
+# In a trace, these label the time at which a signal is read and its sample times.
+READ_AT, SAMPLE_TIMES = "jaxgauss_read_at", "jaxgauss_sample_times"
 _KINDS = "hold", "linear", "cubic"
 
 
@@ -24,16 +29,38 @@ class Signal(eqx.Module):
     coefficients: Float[Array, "powers samples *m"]
     requirements: tuple[Requirement, ...]
 
+    @usual_modes()
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
-        times, t = self.breakpoints, jnp.asarray(t)
+        t = checkpoint_name(jnp.asarray(t), READ_AT)
+        times = checkpoint_name(self.breakpoints, SAMPLE_TIMES)
         i = jnp.maximum(jnp.searchsorted(times, t, side="right") - 1, 0)
-        width = jnp.append(jnp.diff(times), jnp.inf)[i]
-        fraction = jnp.where((t < times[0]) | (t >= times[-1]), 0, t - times[i]) / width
-        fraction = fraction.reshape(t.shape + (1,) * (self.coefficients.ndim - 2))
+        outside = (t < times[0]) | (t >= times[-1])
+        width = jnp.where(outside, 1, times[jnp.minimum(i + 1, len(times) - 1)] - times[i])
+        fraction = jnp.where(outside, 0, t - times[i]) / width
+        fraction = fraction.reshape(jnp.shape(t) + (1,) * (self.coefficients.ndim - 2))
         value = self.coefficients[-1, i]
         for power in reversed(range(len(self.coefficients) - 1)):
             value = value * fraction + self.coefficients[power, i]
         return value
+
+
+class FromStart(eqx.Module):
+    """A function of time, as a function of the time since `start`.
+
+    `start` keeps the precision that `ts` came in, which may be more than the solve's.
+    """
+
+    function: Callable[..., Array]
+    start: Float[Array, ""]
+
+    def __call__(self, elapsed: Array, *others: Array) -> Array:
+        value = jnp.atleast_1d(self.function(self.start + elapsed, *others))
+        return value.astype(elapsed.dtype)
+
+
+def is_sampled(inputs: Any) -> bool:
+    """Whether a problem's inputs are a polynomial between any two of its breakpoints."""
+    return isinstance(getattr(inputs, "function", None), Signal)
 
 
 def _spline_slopes(widths: Array, chords: Array) -> Array:
@@ -56,11 +83,13 @@ def _spline_slopes(widths: Array, chords: Array) -> Array:
     )
 
 
+@usual_modes()
 def sampled(times: Any, values: Any, kind: Literal["hold", "linear", "cubic"] = "linear") -> Signal:
     """An input u(t) from samples, for `solve(..., inputs=...)`.
 
     Steps end at the sample times, so kinks and jumps cost no accuracy. Outside the samples
-    the nearest value holds. The signal is differentiable in `values`.
+    the nearest value holds. Scaling, adding, delaying or otherwise wrapping signals keeps
+    their sample times in force. The signal is differentiable in `values`.
 
     Args:
         times: Strictly increasing sample times.
@@ -68,7 +97,7 @@ def sampled(times: Any, values: Any, kind: Literal["hold", "linear", "cubic"] = 
         kind: "hold" keeps each value until the next sample, "linear" joins samples by
             lines, and "cubic" by a not-a-knot spline.
     """
-    times, values = real_array(times, "times"), real_array(values, "values")
+    times, values = time_array(times, "times")[0], number_array(values, "values")
     if kind not in _KINDS:
         raise ValueError(f"`kind` must be one of {_KINDS}; got {kind!r}.")
     fewest = {"hold": 1, "linear": 2, "cubic": 4}[kind]
@@ -78,20 +107,25 @@ def sampled(times: Any, values: Any, kind: Literal["hold", "linear", "cubic"] = 
             f"one row for each; got shapes {times.shape} and {values.shape}."
         )
     dtype = jnp.result_type(times, values)
-    widths, rows = jnp.diff(times).astype(dtype), values.reshape(len(times), -1).astype(dtype)
+    (knots, xp), (rows, yp) = on_host(times), on_host(values)
+    widths, rows = xp.diff(knots), rows.reshape(len(times), -1).astype(dtype)
     requirements = (
         require(
-            jnp.all(widths > 0) & jnp.isfinite(times),
+            xp.all(widths > 0) & xp.isfinite(knots),
             "`times` must be finite and strictly increasing.",
         ),
-        require(jnp.isfinite(values), "`values` contains NaN or infinity. Leave such samples out."),
+        require(
+            yp.isfinite(rows).reshape(values.shape),
+            "`values` contains NaN or infinity. Leave such samples out.",
+        ),
     )
-    rises, higher = jnp.diff(rows, axis=0), []
+    rises, higher = yp.diff(rows, axis=0), []
     if kind == "linear":
         higher = [rises]
     elif kind == "cubic":
+        widths, yp = jnp.asarray(widths, dtype), jnp
         slopes = _spline_slopes(widths, rises / widths[:, None])
         left, right = slopes[:-1] * widths[:, None], slopes[1:] * widths[:, None]
         higher = [left, 3 * rises - 2 * left - right, left + right - 2 * rises]
-    coefficients = jnp.stack([rows, *(jnp.pad(x, [(0, 1), (0, 0)]) for x in higher)])
-    return Signal(times, coefficients.reshape(-1, *values.shape), requirements)
+    coefficients = yp.stack([rows, *(yp.pad(x, [(0, 1), (0, 0)]) for x in higher)])
+    return Signal(times, on_device(coefficients.reshape(-1, *values.shape)), requirements)

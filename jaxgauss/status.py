@@ -3,10 +3,10 @@
 import enum
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
+
+from .arrays import is_known, on_device, on_host
 
 MAX_STEPS = 10**9
 
@@ -37,13 +37,13 @@ _MESSAGES = {
         "`Direct()` also suits a singular Q better than `QLanczos()`."
     ),
     Status.NOT_FINITE: (
-        "The solve met NaN or infinity. Check that J, R, G and `inputs` are finite along the "
-        "trajectory, and that the energy does not overflow the floating-point type."
+        "The solve met NaN or infinity. Check that J, R, G, H and `inputs` are finite along "
+        "the trajectory, and that the energy does not overflow the floating-point type."
     ),
     Status.STEP_COLLAPSED: (
-        "The step size collapsed before `rtol` was met. Look for a singularity in J(y) or a jump "
-        "in `inputs` (give jumps through `sampled`), loosen `rtol`, raise `order` or the "
-        "solver's `max_iterations`, or pass a fixed `dt`."
+        "The step size collapsed before `rtol` was met. Look for a singularity, such as a "
+        "collision or a kink in H, and smooth it; loosen `rtol`; raise `order` or the solver's "
+        "`max_iterations`; or pass a fixed `dt`."
     ),
     Status.TOO_MANY_STEPS: (
         f"The solve would take more than the limit of {MAX_STEPS:.0e} steps. Use a larger `dt` "
@@ -78,17 +78,16 @@ class Requirement(eqx.Module):
 
 def require(holds: Bool[ArrayLike, "..."], message: str) -> Requirement:
     """A requirement on all of `holds`, which raises at once if the values are known."""
-    if not isinstance(holds, jax.core.Tracer) and not np.all(np.asarray(holds)):
+    if is_known(holds) and not np.all(np.asarray(holds)):
         raise ValueError(message)
-    return Requirement(holds if isinstance(holds, jax.Array) else jnp.asarray(holds), message)
+    return Requirement(on_device(holds), message)
 
 
-# Compiled so that a model built in a plain call pays for one operation, not three.
-@jax.jit
 def is_positive(value: Array) -> Bool[Array, "..."]:
-    return (value > 0) & (value < jnp.inf)
+    value = on_host(value)[0]
+    return (value > 0) & (value < np.inf)
 
 
-@jax.jit
 def is_not_negative(value: Array) -> Bool[Array, "..."]:
-    return (value >= 0) & (value < jnp.inf)
+    value = on_host(value)[0]
+    return (value >= 0) & (value < np.inf)

@@ -1,4 +1,4 @@
-"""From the arguments that users give to a `Problem`."""
+"""Reading the arguments that users give, as far as that needs no values."""
 
 import dataclasses
 import math
@@ -6,19 +6,14 @@ import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Inexact
 
-from ..arrays import epsilon, real_array
+from ..arrays import number_array, on_device, real_array, time_array
 from ..gauss.pade import stage_count
-from ..integrate.problem import Problem
 from ..integrate.progress import bar_class
-from ..operators.base import Vector
 from ..solvers.base import Solver
 from ..system import PoissonSystem
-from .closures import cast
 
 _STATIC = {"static": True}
 
@@ -28,7 +23,8 @@ _STATIC = {"static": True}
 class Options:
     """The keywords that `solve` and `solve_batch` share.
 
-    Every plain call makes two, and an Equinox module takes far longer to make.
+    The fields from `residue` on are filled in along the way, most of them by `closures.closed`.
+    Every plain call makes several, and an Equinox module takes far longer to make.
     """
 
     ts: Any
@@ -41,6 +37,17 @@ class Options:
     progress: bool = dataclasses.field(default=False, metadata=_STATIC)
     routes: int | None = dataclasses.field(default=None, metadata=_STATIC)
     single_step: bool = dataclasses.field(default=False, metadata=_STATIC)
+    preserve: str = dataclasses.field(default="energy", metadata=_STATIC)
+    # What rounding to float32 took off each of `ts`.
+    residue: Any = None
+    breakpoints: Any = None
+    # The real type of the solve, and whether its states are complex.
+    dtype: Any = dataclasses.field(default=None, metadata=_STATIC)
+    is_complex: bool = dataclasses.field(default=False, metadata=_STATIC)
+    # The names of the known values that have been checked, and the first fault among them.
+    checked: frozenset[str] = dataclasses.field(default=frozenset(), metadata=_STATIC)
+    fault: str | None = dataclasses.field(default=None, metadata=_STATIC)
+    facts: Any = dataclasses.field(default=None, metadata=_STATIC)
 
 
 def scalar(value: Any, name: str) -> Any:
@@ -69,31 +76,30 @@ def read_solver(solver: Any) -> Any:
     return solver
 
 
-def _check_times_survive(ts: Any) -> None:
-    exact = np.asarray(ts, float)
-    if not np.all(np.isfinite(exact)):
-        return  # A later check names this fault.
-    if np.max(np.abs(exact.astype(np.float32) - exact)) > 1e-4 * np.ptp(exact) > 0:
-        raise ValueError(
-            "`ts` is so far from zero that float32 cannot tell its times apart. Subtract `ts[0]`, "
-            'or use float64: jax.config.update("jax_enable_x64", True).'
-        )
+def read_preserve(preserve: Any) -> str:
+    if preserve not in ("energy", "symplectic"):
+        raise ValueError(f'`preserve` must be "energy" or "symplectic"; got {preserve!r}.')
+    return preserve
 
 
 def read_options(
-    ts: Any, dt: Any, order: Any, rtol: Any, solver: Any, inputs: Any, throw: bool, progress: bool
+    ts: Any,
+    dt: Any,
+    order: Any,
+    rtol: Any,
+    solver: Any,
+    inputs: Any,
+    throw: bool,
+    progress: bool,
+    preserve: Any = "energy",
 ) -> Options:
     """Check all that can be checked without looking at values."""
-    given, ts = ts, real_array(ts, "ts")
+    ts = time_array(ts, "ts")[0]
     if ts.ndim != 1 or not len(ts):
         raise ValueError(
             f"`ts` must be a 1-D sequence of times that starts with the time of `y0`, such as "
             f"[0, 10]; got shape {ts.shape}."
         )
-    if ts.dtype == jnp.float32 and not any(
-        isinstance(x, jax.Array) for x in jax.tree.leaves(given)
-    ):
-        _check_times_survive(given)
     if dt is not None and rtol is not None:
         raise ValueError(
             "Give `dt` (fixed steps) or `rtol` (adaptive steps), not both. For the tolerance of "
@@ -107,7 +113,24 @@ def read_options(
         bar_class()
     order = None if order is None else read_order(order)
     dt, rtol = scalar(dt, "dt"), scalar(rtol, "rtol")
-    return Options(ts, dt, rtol, read_solver(solver), inputs, order, bool(throw), bool(progress))
+    return Options(
+        ts,
+        dt,
+        rtol,
+        read_solver(solver),
+        inputs,
+        order,
+        bool(throw),
+        bool(progress),
+        preserve=read_preserve(preserve),
+    )
+
+
+def with_exact_times(options: Options, ts: Any) -> Options:
+    """Keep what float32 rounds off `ts`, so that times since the start keep all digits."""
+    if options.ts.dtype != np.float32:
+        return options
+    return dataclasses.replace(options, residue=on_device(time_array(ts, "ts")[1]))
 
 
 def read_system(system: Any) -> PoissonSystem:
@@ -119,8 +142,8 @@ def read_system(system: Any) -> PoissonSystem:
     return system
 
 
-def read_state(y: Any, name: str) -> Vector:
-    y = real_array(y, name)
+def read_state(y: Any, name: str) -> Inexact[Array, " n"]:
+    y = number_array(y, name)
     if y.ndim != 1 or not len(y):
         raise ValueError(
             f"`{name}` must be a 1-D array; got shape {y.shape}. For many, use `solve_batch`."
@@ -140,43 +163,3 @@ def check_output_size(shape: tuple[int, ...], dtype: Any) -> None:
             f"Saving states of shape {shape} takes {needed / 1e9:.3g} GB, more than the limit of "
             f"half the memory ({limit / 1e9:.3g} GB). Save fewer times in `ts`, or solve in parts."
         )
-
-
-def _orders(options: Options, dtype: Any) -> tuple[int, ...]:
-    """The order; or two of them, if the choice has to wait for the value of `rtol`."""
-    if options.order is not None or options.dt is not None:
-        return (options.order or 4,)
-    if dtype == jnp.float32:
-        return (8,)
-    return (16,) if options.rtol is None else (8, 16)
-
-
-def make_problem(system: PoissonSystem, inputs: Any, y0: Array, options: Options) -> Problem:
-    """`system` and `inputs` are already closed, and `y0` is in the working precision."""
-    dtype, ts, dt, rtol = y0.dtype, options.ts, options.dt, options.rtol
-    if dt is None:
-        default = 1e-5 if dtype == jnp.float32 else 1e-9
-        rtol = lax.stop_gradient(jnp.asarray(default if rtol is None else rtol, dtype))
-    else:
-        forgiven: Any = max(1e-9, *(4 * epsilon(jnp.asarray(x)) for x in (ts, dt, y0)))
-        if ts.dtype != dtype:
-            forgiven += 2 * epsilon(ts) * jnp.minimum(jnp.max(jnp.abs(ts)) / dt, 1e3)
-        dt = lax.stop_gradient(jnp.asarray(dt * (1 + forgiven), dtype))
-    breakpoints = None
-    if hasattr(options.inputs, "breakpoints"):
-        breakpoints = real_array(options.inputs.breakpoints, "inputs.breakpoints").ravel()
-    return Problem(
-        system,
-        inputs,
-        y0,
-        (ts if len(ts) > 1 else jnp.repeat(ts, 2)).astype(dtype),
-        dt,
-        rtol,
-        lax.stop_gradient(cast(options.solver, dtype)),
-        jnp.ones(y0.shape[1:], bool),
-        lax.stop_gradient(cast(breakpoints, dtype)),
-        orders=_orders(options, dtype),
-        throw=options.throw,
-        routes=options.routes,
-        single_step=options.single_step,
-    )

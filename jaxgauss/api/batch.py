@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -13,16 +13,18 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ..arrays import real_array
-from ..derivatives.rules import integrate_differentiably
+from ..arrays import number_array
 from ..dynamics import TINY
 from ..integrate import progress as progress_bar
-from ..integrate.dispatch import uses_windows
-from ..integrate.problem import Problem
+from ..integrate.problem import Plan, Problem
+from ..routes import steps
+from ..routes.table import integrate, routes_for
 from ..solvers.base import Solver
 from ..solvers.picard import Picard
-from ..system import PoissonSystem
-from .arguments import Options, check_output_size, read_options, read_system
+from ..system.poisson import PoissonSystem, is_timed
+from ..tracing.capture import capture
+from .arguments import Options, check_output_size, read_options, read_system, with_exact_times
+from .closures import closed
 from .compiled import compiled
 from .outcome import Verdict
 from .pipeline import conclude, finish, prepare, solve_one
@@ -35,12 +37,18 @@ _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**12, 2**21
 _CPU_LANES = 128 if jax.__version_info__ < (0, 11) else 32
 
 
-def _build(system: Any, params: Any) -> PoissonSystem:
-    return read_system(system if params is None else system(params))
+def _member(
+    model: Any, y0: Array, params: Any, options: Options
+) -> tuple[PoissonSystem, Array, Options]:
+    """One member's closed arguments. With `params`, `model` is the captured function for them."""
+    if params is None:
+        return model, y0, options
+    system, own = model(params)
+    return system, y0, dataclasses.replace(own, routes=options.routes)
 
 
 def _in_lanes(
-    shared: Problem, system: Any, y0s: Array, params: Any, options: Options, share: Any
+    shared: Problem, plan: Plan, model: Any, y0s: Array, params: Any, options: Options
 ) -> tuple[Solution, Verdict]:
     """One loop for the whole chunk, with the members along the last axis.
 
@@ -49,43 +57,39 @@ def _in_lanes(
     last = eqx.if_array(-1)
 
     def prepare_member(y0: Array, member: Any) -> tuple:
-        problem, requirements = prepare(_build(system, member), y0, options)
-        return None if params is None else problem.system, problem.y0, problem.valid, requirements
+        problem, _, verdict = prepare(*_member(model, y0, member, options))
+        return None if params is None else problem.system, problem.y0, verdict
 
-    systems, y0, valid, requirements = eqx.filter_vmap(prepare_member, out_axes=last)(y0s, params)
-    problem = dataclasses.replace(
-        shared,
-        system=systems or shared.system,
-        y0=y0,
-        valid=valid,
-        progress=share,
-        mapped=params is not None,
-    )
+    systems, y0, verdicts = eqx.filter_vmap(prepare_member, out_axes=last)(y0s, params)
+    system = shared.system if systems is None else systems
+    problem = dataclasses.replace(shared, system=system, y0=y0, valid=verdicts.code == 0)
 
-    def conclude_member(own: Any, requirements: Any, path: Any, report: Any) -> tuple:
-        member = dataclasses.replace(shared, system=own or shared.system)
-        return conclude(member, requirements, options.ts, path, report)
+    def conclude_member(own: Any, y0: Array, verdict: Verdict, path: Any, report: Any) -> tuple:
+        member = dataclasses.replace(shared, system=shared.system if own is None else own, y0=y0)
+        return conclude(member, plan, options, verdict, path, report)
 
-    results = integrate_differentiably(problem)
-    return eqx.filter_vmap(conclude_member, in_axes=last)(systems, requirements, *results)
+    results = integrate(problem, dataclasses.replace(plan, mapped=params is not None))
+    return eqx.filter_vmap(conclude_member, in_axes=last)(systems, y0, verdicts, *results)
 
 
 def _solve_chunk(
-    system: Any, y0s: Array, params: Any, options: Options, share: Any
+    model: Any, y0s: Array, params: Any, options: Options, share: Any
 ) -> tuple[Solution, Verdict]:
     if y0s.shape[1] <= TINY and isinstance(options.solver, Picard | None):
-        example, _ = prepare(_build(system, jax.tree.map(lambda x: x[0], params)), y0s[0], options)
-        if not uses_windows(example):
-            return _in_lanes(example, system, y0s, params, options, share)
-    return jax.vmap(lambda y0, member: solve_one(_build(system, member), y0, options, share))(
+        first = _member(model, y0s[0], jax.tree.map(lambda x: x[0], params), options)
+        problem, plan, _ = prepare(*first)
+        # Lanes share their breakpoints, which a member's own `Timed` terms could move.
+        alike = params is None or problem.breakpoints is None or not is_timed(problem.system)
+        if alike and len(problem.y0) <= TINY and routes_for(problem, plan)[0] is steps.ROUTE:
+            plan = dataclasses.replace(plan, progress=share)
+            return _in_lanes(problem, plan, model, y0s, params, first[2])
+    return jax.vmap(lambda y0, member: solve_one(*_member(model, y0, member, options), share))(
         y0s, params
     )
 
 
 @compiled
-def _solve_batch(
-    system: Any, y0s: Array, params: Any, options: Options
-) -> tuple[Solution, Verdict]:
+def _solve_batch(model: Any, y0s: Array, params: Any, options: Options) -> tuple[Solution, Verdict]:
     count, size = y0s.shape
     check_output_size((count, len(options.ts), size), y0s.dtype)
     devices = jax.devices() if count >= jax.device_count() else jax.devices()[:1]
@@ -110,7 +114,7 @@ def _solve_batch(
                 jnp.stack([item[0], 1]) / chunks * (item[0] < chunks) if options.progress else None
             )
             y0s, params = item[1]
-            return _solve_chunk(system, y0s, params, options, share)
+            return _solve_chunk(model, y0s, params, options, share)
 
         return lax.map(one, (numbers, members))
 
@@ -135,13 +139,13 @@ def _read_params(params: Any) -> Any:
         return type(x) in (list, tuple) and len(x) > 0 and all(map(np.isscalar, entries))
 
     def read(x: Any) -> Array:
-        return x if isinstance(x, jax.Array) else real_array(x, "params")
+        return x if isinstance(x, jax.Array) else number_array(x, "params")
 
     return jax.tree.map(read, params, is_leaf=is_numbers)
 
 
 def _read_members(system: Any, y0s: Any, params: Any) -> tuple[Float[Array, "batch n"], Any]:
-    y0s = real_array(y0s, "y0s")
+    y0s = number_array(y0s, "y0s")
     if params is None:
         read_system(system)
     else:
@@ -166,6 +170,21 @@ def _read_members(system: Any, y0s: Any, params: Any) -> tuple[Float[Array, "bat
     return y0s, params
 
 
+def _closed_members(system: Any, y0s: Array, params: Any, options: Options) -> tuple[Any, Options]:
+    """The closed system; or with `params`, a function from a member's to its system and options."""
+
+    def one(x: Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
+
+    if params is None:
+        return closed(system, one(y0s), options)[::2]
+    model = capture(
+        lambda member: closed(read_system(system(member)), one(y0s), options)[::2],
+        jax.tree.map(one, params),
+    )
+    return model, dataclasses.replace(options, inputs=None)
+
+
 def solve_batch(
     system: PoissonSystem | Callable[[Any], PoissonSystem],
     y0s: ArrayLike | Sequence[Any],
@@ -179,6 +198,7 @@ def solve_batch(
     inputs: Callable[[Array], Any] | None = None,
     throw: bool = True,
     progress: bool = False,
+    preserve: Literal["energy", "symplectic"] = "energy",
 ) -> Solution:
     """`solve` for many initial states or parameters, sharded over all visible devices.
 
@@ -193,6 +213,7 @@ def solve_batch(
 
     The other arguments are those of `solve`.
     """
-    options = read_options(ts, dt, order, rtol, solver, inputs, throw, progress)
-    members = _read_members(system, y0s, params)
-    return finish(functools.partial(_solve_batch, system, *members), options)
+    options = read_options(ts, dt, order, rtol, solver, inputs, throw, progress, preserve)
+    y0s, params = _read_members(system, y0s, params)
+    model, options = _closed_members(system, y0s, params, with_exact_times(options, ts))
+    return finish(functools.partial(_solve_batch, model, y0s, params), options)

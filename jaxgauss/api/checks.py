@@ -1,9 +1,12 @@
-"""Checks of values, which may be traced: each is a `Requirement`."""
+"""What must hold of the values, and its checks inside the program for those that are traced."""
 
+import functools
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -12,126 +15,164 @@ from ..operators.base import Operator, Vector, apply
 from ..operators.blocks import BlockDiagonal, Canonical
 from ..operators.convert import is_state_function
 from ..operators.inverse import Inverse
-from ..operators.properties import is_semidefinite, symmetry
+from ..operators.properties import forgiven_defect, is_semidefinite, symmetry
 from ..solvers.base import IterativeSolver
 from ..status import Requirement
-from ..system import PoissonSystem
+from ..system.poisson import PoissonSystem, energy_at
+from ..system.terms import value_at
+from ..tracing.capture import Pure
 from .arguments import Options
 
 # What the blocks of a mechanical system are called by those who built it.
-_BLOCK_NAMES = {"Q": ("K", "M"), "R": ("", "C")}
+BLOCK_NAMES = {"Q": ("K", "M"), "R": ("", "C")}
+# `rtol` cannot be met below this many roundings.
+_LEAST_RTOL = 8
+
+# From a value and NumPy or JAX, to what must hold of it and the messages if it does not.
+Conditions = Callable[[Any, Any], list[tuple[Any, str]]]
 
 
-def _finite(holds: Array, name: str) -> Requirement:
-    return Requirement(holds, f"`{name}` contains NaN or infinity, but must be finite.")
+def not_finite(name: str) -> str:
+    return f"`{name}` contains NaN or infinity, but must be finite."
 
 
-def _skew(operator: Any, name: str, scaling: Vector) -> list[Requirement]:
-    if isinstance(operator, Canonical):
-        return []
-    finite, skew = symmetry(lambda v: apply(operator, v), scaling, -1)
-    message = f"`{name}` must be skew-symmetric: J = -Jᵀ. Damping belongs in `R`."
-    return [_finite(finite, name), Requirement(skew, message)]
+def asymmetric(name: str, size: str) -> str:
+    if name == "J":
+        return (
+            "`J` must be skew-symmetric, J = -Jᵀ (skew-Hermitian if it is complex), but differs "
+            f"from that {size}. Damping belongs in `R`."
+        )
+    return (
+        f"`{name}` must be symmetric (Hermitian if it is complex), but differs from its transpose "
+        f"{size}, which is more than round-off. Check its assembly: a boundary condition must "
+        "change a row and its column alike, and gyroscopic terms belong in `J`."
+    )
 
 
-def _positive(operator: Any, name: str, scaling: Vector) -> list[Requirement]:
-    if operator is None or getattr(operator, "semidefinite_by_construction", False):
-        return []
-    if isinstance(operator, BlockDiagonal):
-        names = _BLOCK_NAMES.get(name, (name, name))
-        blocks = zip((operator.upper, operator.lower), names, jnp.split(scaling, 2), strict=True)
-        return [x for block in blocks for x in _positive(*block)]
-    if isinstance(operator, Inverse):
-        return _positive(operator.matrix, name, 1 / scaling)
+def negative(name: str) -> str:
     effect = "it would add energy" if name[0] in "RC" else "some state has negative energy"
-    negative = (
+    return (
         f"`{name}` must be positive semidefinite, but is indefinite or negative: {effect}. "
         "Check the signs of its entries."
     )
-    if not isinstance(operator, Operator) and operator.ndim == 1:
-        return [_finite(jnp.isfinite(operator), name), Requirement(operator >= 0, negative)]
-    finite, symmetric = symmetry(lambda v: apply(operator, v), scaling, 1)
-    asymmetric = f"`{name}` must be symmetric. Check its assembly, or use (A + Aᵀ) / 2."
+
+
+def _reachable(name: str, least: float, dtype: Any, rtol: Any, xp: Any) -> list[tuple[Any, str]]:
+    advice = "Loosen it."
+    if dtype == np.float32:
+        advice = 'Loosen it, or use float64: jax.config.update("jax_enable_x64", True).'
+    message = f"{name} is below what {np.dtype(dtype).name} can reach ({least:.1e}). {advice}"
+    return [(xp.logical_not((rtol > 0) & (rtol < least)), message)]
+
+
+def on_arguments(y0: Any, options: Options, dtype: Any) -> Iterator[tuple[str, Any, Conditions]]:
+    """The name, the value and the conditions of each argument besides the system."""
+    eps = float(np.finfo(dtype).eps)
+
+    def times(ts: Any, xp: Any) -> list[tuple[Any, str]]:
+        rising, falling = xp.all(ts[1:] >= ts[:-1]), xp.all(ts[1:] <= ts[:-1])
+        unsorted = "`ts` must be monotone: sorted, either increasing or decreasing. Sort it first."
+        name = "dt" if options.single_step else "ts"
+        return [(xp.isfinite(ts), not_finite(name)), (rising | falling, unsorted)]
+
+    def tolerance(rtol: Any, xp: Any) -> list[tuple[Any, str]]:
+        in_range = (rtol > 0) & (rtol < 1), "`rtol` must lie between 0 and 1."
+        return [in_range, *_reachable("`rtol`", _LEAST_RTOL * eps, dtype, rtol, xp)]
+
+    if options.ts is not None:
+        yield "ts", options.ts, times
+    if options.dt is not None:
+        message = "`dt` must be positive. To go backward in time, give a decreasing `ts`."
+        yield "dt", options.dt, lambda dt, xp: [(xp.asarray(dt > 0), message)]
+    if options.rtol is not None:
+        yield "rtol", options.rtol, tolerance
+    for name, x in ("solver", options.solver), ("inner", getattr(options.solver, "inner", None)):
+        if isinstance(x, IterativeSolver) and x.rtol is not None and dtype == np.float32:
+            yield name, x.rtol, functools.partial(_reachable, "The solver's `rtol`", eps / 2, dtype)
+    yield "y0", y0, lambda y0, xp: [(xp.isfinite(y0), not_finite("y0"))]
+
+
+def argument_requirements(y0: Vector, options: Options) -> list[Requirement]:
     return [
-        _finite(finite, name),
-        Requirement(symmetric, asymmetric),
-        Requirement(is_semidefinite(operator, len(scaling), scaling.dtype), negative),
+        Requirement(*condition)
+        for name, value, conditions in on_arguments(y0, options, y0.dtype)
+        if name not in options.checked
+        for condition in conditions(lax.stop_gradient(value), jnp)
     ]
 
 
-def _state_terms(system: PoissonSystem, y: Vector, only_functions: bool) -> list[Requirement]:
-    weights, found = energy_weights(system, len(y), y.dtype), []
-    for name, term, check in ("J", system.J, _skew), ("R", system.R, _positive):
-        if is_state_function(term):
-            at_state = check(term(y), name, weights)
+def _symmetric(operator: Any, name: str, scaling: Vector) -> list[Requirement]:
+    finite, holds = symmetry(lambda v: apply(operator, v), scaling, -1 if name == "J" else 1)
+    size = f"by over {100 * forgiven_defect(scaling):.1g}% of its entries"
+    return [Requirement(finite, not_finite(name)), Requirement(holds, asymmetric(name, size))]
+
+
+def _operator(
+    operator: Any, name: str, scaling: Vector, checked: Collection[str], definite: bool = True
+) -> list[Requirement]:
+    trusted = isinstance(operator, Canonical) or getattr(
+        operator, "semidefinite_by_construction", False
+    )
+    if operator is None or trusted or name in checked:
+        return []
+    if isinstance(operator, BlockDiagonal):
+        parts = operator.upper, operator.lower
+        blocks = zip(parts, BLOCK_NAMES.get(name, (name, name)), jnp.split(scaling, 2), strict=True)
+        return [x for block in blocks for x in _operator(*block, checked)]
+    if isinstance(operator, Inverse):
+        return _operator(operator.matrix, name, 1 / scaling, checked)
+    if name == "J" or not definite:
+        return _symmetric(operator, name, scaling)
+    if not isinstance(operator, Operator) and operator.ndim == 1:
+        finite = Requirement(jnp.isfinite(operator), not_finite(name))
+        return [finite, Requirement(operator >= 0, negative(name))]
+    positive = Requirement(is_semidefinite(operator, len(scaling), scaling.dtype), negative(name))
+    return [*_symmetric(operator, name, scaling), positive]
+
+
+def _functions(
+    system: PoissonSystem,
+    y: Vector,
+    t: Array,
+    weights: Vector,
+    checked: Collection[str],
+    definite: bool,
+) -> list[Requirement]:
+    found = []
+    for name, term in ("J", system.J), ("R", system.R):
+        if is_state_function(term) and not isinstance(term, Pure) and name not in checked:
             note = (
                 f" `{name}` is a function, so this must hold at every state. It must return the "
                 "matrix, not its product with y."
             )
+            at_state = _operator(value_at(term, name, t, y), name, weights, (), definite)
             found += [Requirement(x.holds, x.message + note) for x in at_state]
-        elif not only_functions:
-            found += check(term, name, weights)
     return found
 
 
-def model_requirements(system: PoissonSystem, y0: Vector) -> list[Requirement]:
+def model_requirements(
+    system: PoissonSystem, y0: Vector, checked: Collection[str] = ()
+) -> list[Requirement]:
     system, y0 = lax.stop_gradient((system, y0))
-    found = [_finite(jnp.isfinite(y0), "y0")]
-    found += _positive(system.Q, "Q", 1 / energy_weights(system, len(y0), y0.dtype))
-    found += _state_terms(system, y0, only_functions=False)
-    if system.G is not None and not is_state_function(system.G):
-        found += [_finite(jnp.isfinite(x), "G") for x in jax.tree.leaves(system.G)]
-    return found
-
-
-def final_requirements(system: PoissonSystem, y: Vector) -> list[Requirement]:
-    """J(y) and R(y) again, because the first state may be a special one."""
-    system, y = lax.stop_gradient((system, y))
-    lost = ~jnp.isfinite(y[0])
-    return [
-        Requirement(x.holds | lost, x.message) for x in _state_terms(system, y, only_functions=True)
-    ]
-
-
-def _tolerance_requirements(name: str, rtol: Array, least: float, dtype: Any) -> list[Requirement]:
-    advice = "Loosen it."
-    if dtype == jnp.float32:
-        advice = 'Loosen it, or use float64: jax.config.update("jax_enable_x64", True).'
-    message = f"{name} is below what {jnp.dtype(dtype).name} can reach ({least:.1e}). {advice}"
-    return [Requirement(jnp.logical_not((rtol > 0) & (rtol < least)), message)]
-
-
-def option_requirements(options: Options, dtype: Any) -> list[Requirement]:
-    ts, dt, rtol, eps = options.ts, options.dt, options.rtol, float(jnp.finfo(dtype).eps)
-    gaps = jnp.diff(ts)
-    name = "`dt`" if options.single_step else "`ts`"
-    found = [
-        Requirement(jnp.isfinite(ts), f"{name} contains NaN or infinity. It must be finite."),
-        Requirement(
-            jnp.all(gaps >= 0) | jnp.all(gaps <= 0),
-            "`ts` must be monotone: sorted, either increasing or decreasing. Sort it first.",
-        ),
-    ]
-    if dt is not None:
-        message = "`dt` must be positive. To go backward in time, give a decreasing `ts`."
-        found.append(Requirement(jnp.asarray(dt > 0), message))
-    if rtol is not None:
-        found.append(
-            Requirement(jnp.asarray((rtol > 0) & (rtol < 1)), "`rtol` must lie between 0 and 1.")
+    weights, start = energy_weights(system, y0), jnp.zeros_like(y0[0])
+    found = _operator(system.Q, "Q", 1 / weights, checked)
+    if system.H is not None:
+        message = (
+            "The energy `H` is NaN or infinite at `y0`. Check it there; a mass matrix M(q) must "
+            "be symmetric and positive definite."
         )
-        found += _tolerance_requirements("`rtol`", rtol, 8 * eps, dtype)
-    return [
-        *found,
-        *solver_requirements(options.solver, dtype),
-        *getattr(options.inputs, "requirements", ()),
-    ]
+        found.append(Requirement(jnp.isfinite(energy_at(system, y0, start)), message))
+    for name, term in ("J", system.J), ("R", system.R):
+        found += [] if is_state_function(term) else _operator(term, name, weights, checked)
+    if system.G is not None and not is_state_function(system.G) and "G" not in checked:
+        found += [Requirement(jnp.isfinite(x), not_finite("G")) for x in jax.tree.leaves(system.G)]
+    return found + _functions(system, y0, start, weights, checked, definite=True)
 
 
-def solver_requirements(solver: Any, dtype: Any) -> list[Requirement]:
-    least = float(jnp.finfo(dtype).eps) / 2
-    return [
-        requirement
-        for x in (solver, getattr(solver, "inner", None))
-        if isinstance(x, IterativeSolver) and x.rtol is not None and dtype == jnp.float32
-        for requirement in _tolerance_requirements("The solver's `rtol`", x.rtol, least, dtype)
-    ]
+def final_requirements(
+    system: PoissonSystem, y0: Vector, y: Vector, t: Array, checked: Collection[str] = ()
+) -> list[Requirement]:
+    """The symmetry of J(y) and R(y) again, because the first state may be a special one."""
+    system, y0, y, t = lax.stop_gradient((system, y0, y, t))
+    found = _functions(system, y, t, energy_weights(system, y0), checked, definite=False)
+    return [Requirement(x.holds | ~jnp.isfinite(y[0]), x.message) for x in found]

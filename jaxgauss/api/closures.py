@@ -1,45 +1,45 @@
-"""Turning what a user's functions close over into array leaves, in one precision."""
+"""What happens to a model at every call, before anything is compiled.
+
+Its functions are captured as they are now, and its known values are checked.
+"""
 
 import contextlib
+import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..arrays import real_array
+from ..arrays import number_array, real_array
 from ..operators.base import MatrixFree, Operator, Vector
+from ..operators.complex import from_parts, to_parts
 from ..operators.convert import Foreign, is_state_function
-from ..system import PoissonSystem, SecondOrderSystem, apply_at
+from ..routes.plan import Facts
+from ..signals import Signal
+from ..system import PoissonSystem, SecondOrderSystem, Timed, apply_at
+from ..system.poisson import energy_at, has_complex_operators
+from ..system.terms import Controlled
+from ..tracing.capture import Pure, capture
+from .arguments import Options
+from .known import check_known
 
 
-class _StateProduct(eqx.Module):
-    """A function of the state, with what it closed over turned into arrays of its own."""
+class Product(eqx.Module):
+    """A captured J, R or G. `function` takes the time if it is timed, the state, and a vector."""
 
-    product: Callable[[Vector, Vector], Vector]
+    function: Callable[..., Vector]
 
-    def __call__(self, y: Vector) -> MatrixFree:
-        return MatrixFree(lambda v: self.product(y, v))
-
-
-class _Closed(eqx.Module):
-    """A traced function whose only leaves are the arrays that it closed over."""
-
-    arrays: list[Array]
-    jaxpr: Any = eqx.field(static=True)
-
-    def __call__(self, *arguments: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, self.arrays, *arguments)[0]
+    def __call__(self, *place: Array) -> MatrixFree:
+        return MatrixFree(lambda v: self.function(*place, v))
 
 
-def _closed(function: Callable[..., Array], dtype: Any, *shapes: tuple[int, ...]) -> _Closed:
-    examples = [jnp.zeros(shape, dtype) for shape in shapes]
-    traced = jax.make_jaxpr(lambda *x: function(*x).astype(dtype))(*examples)
-    return _Closed(
-        [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in traced.consts], traced.jaxpr
-    )
+class _TurnsComplex(Exception):
+    """A function gave a complex result, so the state is complex although `y0` is not."""
 
 
 def _hides_values(term: Any) -> bool:
@@ -47,38 +47,12 @@ def _hides_values(term: Any) -> bool:
     return isinstance(term, Operator) and not all(map(eqx.is_array, leaves))
 
 
-def _is_real(x: Any) -> bool:
-    return eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.floating)
-
-
-def cast(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_real(x) else x, tree)
-
-
-def working_dtype(system: PoissonSystem, y0: Array) -> Any:
-    """The wider of the precisions of the state and of the system's constant operators."""
+def working_dtype(system: PoissonSystem, y0: Any) -> np.dtype:
+    """The real type with the wider of the precisions of `y0` and of the constant operators."""
     terms = [x for x in (system.J, system.Q, system.R, system.G) if not is_state_function(x)]
-    arrays = [x for x in jax.tree.leaves(terms) if _is_real(x)]
-    return jnp.result_type(y0, *arrays)
-
-
-def closed_inputs(inputs: Any, dtype: Any) -> Any:
-    if inputs is None:
-        return None
-
-    def values(t: Array) -> Array:
-        try:
-            u = jnp.atleast_1d(real_array(inputs(t), "inputs(t)"))
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "`inputs` must be written with `jax.numpy`, using `jnp.where` in place of `if`. "
-                "For measured samples, use `sampled(times, values)`."
-            ) from error
-        if u.ndim != 1:
-            raise ValueError(f"`inputs` must return a number or a 1-D array; got shape {u.shape}.")
-        return u
-
-    return _closed(values, dtype, ())
+    arrays = [y0, *(x for x in jax.tree.leaves(terms) if eqx.is_inexact_array(x))]
+    widest = max((jnp.finfo(x.dtype).dtype for x in arrays), key=lambda x: x.itemsize)
+    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
 
 
 def check_state_size(system: PoissonSystem, size: int) -> None:
@@ -90,40 +64,161 @@ def check_state_size(system: PoissonSystem, size: int) -> None:
 
 
 @contextlib.contextmanager
-def _blaming(name: str) -> Iterator[None]:
-    """Add to a type error from a user's function, which would otherwise not say whose it is."""
+def _blaming(name: str, advice: str) -> Iterator[None]:
+    """Say whose function a type error comes from, and what that function must be."""
     try:
         yield
     except TypeError as error:
-        error.add_note(
-            f"This arose in `{name}(y)`. It must be a function of the state alone, written with "
-            "`jax.numpy` and with `jnp.where` in place of `if`, that returns an operator."
-        )
-        raise
+        cause = str(error).strip().splitlines()[0] if str(error).strip() else "it raised"
+        raise TypeError(
+            f"`{name}` cannot be traced ({cause}). {advice} Write it with `jax.numpy`, using "
+            "`jnp.where` in place of `if`."
+        ) from error
 
 
-def closed_system(system: PoissonSystem, y0: Vector, inputs: Any) -> PoissonSystem:
-    """The system in the precision of `y0`, with every value that it uses as an array leaf."""
-    size, dtype = len(y0), y0.dtype
+_INPUTS = (
+    "`inputs` must be a function of the time alone. For samples, use `sampled(times, values)`. "
+    "For feedback from the state, give `G=Timed(lambda t, y: ...)` and a constant input."
+)
+_TERM = (
+    "It must be a function of the state alone; for one of the time too, wrap it as "
+    "`Timed(lambda t, y: ...)`."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Closer:
+    """Captures functions so that they take and give real vectors in the working precision."""
+
+    size: int
+    dtype: np.dtype
+    clock: np.dtype
+    is_complex: bool
+
+    def _vector(self, size: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((size * (1 + self.is_complex),), self.dtype)
+
+    def _inward(self, x: Vector) -> Array:
+        return from_parts(x) if self.is_complex else x
+
+    def _outward(self, x: Array) -> Vector:
+        if jnp.iscomplexobj(x) and not self.is_complex:
+            raise _TurnsComplex
+        return (to_parts(x) if self.is_complex else x).astype(self.dtype)
+
+    def _place(self, term: Any) -> list[jax.ShapeDtypeStruct]:
+        time = [jax.ShapeDtypeStruct((), self.clock)] if isinstance(term, Timed) else []
+        return [*time, self._vector(self.size)]
+
+    def inputs(self, inputs: Any) -> tuple[Any, int]:
+        """The function, and the number of values that it gives."""
+        if isinstance(inputs, Signal) and not (
+            self.is_complex or jnp.iscomplexobj(inputs.coefficients)
+        ):
+            return inputs, math.prod(inputs.coefficients.shape[2:])
+        counts = []
+
+        def values(t: Array) -> Array:
+            u = input_at(inputs, t)
+            counts.append(len(u))
+            return self._outward(u)
+
+        return capture(values, jax.ShapeDtypeStruct((), self.clock)), counts[0]
+
+    def operator(self, term: Any, name: str, columns: int) -> Any:
+        def product(*arguments: Array) -> Vector:
+            *time, y, v = arguments
+            return self._outward(apply_at(term, name, self._inward(y), self._inward(v), *time))
+
+        if _hides_values(term):
+            example = self._vector(self.size)
+            return MatrixFree(
+                capture(lambda v: product(jnp.zeros_like(example), v), self._vector(columns))
+            )
+        if not is_state_function(term) or (isinstance(term, Pure) and not self.is_complex):
+            return term
+        with _blaming(f"{name}(t, y)" if isinstance(term, Timed) else f"{name}(y)", _TERM):
+            found = Product(capture(product, *self._place(term), self._vector(columns)))
+        return Timed(found) if isinstance(term, Timed) else found
+
+    def energy(self, system: PoissonSystem) -> Any:
+        if system.H is not None and self.is_complex:
+            raise ValueError(
+                "A complex state needs a quadratic energy, given as `Q`. With a general `H`, "
+                "write the system for the real and imaginary parts."
+            )
+        if system.H is None or isinstance(system.H, Pure):
+            return system.H
+        with _blaming("H", _TERM):
+            found = capture(
+                lambda *x: energy_at(system, x[-1], *x[:-1]).astype(self.dtype),
+                *self._place(system.H),
+            )
+        return Timed(found) if isinstance(system.H, Timed) else found
+
+    def model(self, system: PoissonSystem, inputs: Any) -> tuple[PoissonSystem, Any]:
+        J, G = system.J, None
+        if isinstance(J, Controlled):
+            J, inputs = J.drift if inputs is None else _driven(J, inputs), None
+        if inputs is not None:
+            inputs, count = self.inputs(inputs)
+            G = self.operator(system.G, "G", count)
+        square = {"J": J, "Q": system.Q, "R": system.R}
+        terms = {name: self.operator(term, name, self.size) for name, term in square.items()}
+        return system._with(**terms, G=G, H=self.energy(system)), inputs
+
+
+def input_at(inputs: Any, t: Array) -> Array:
+    with _blaming("inputs", _INPUTS):
+        u = jnp.atleast_1d(number_array(inputs(t), "inputs(t)"))
+    if u.ndim != 1:
+        raise ValueError(f"`inputs` must return a number or a 1-D array; got shape {u.shape}.")
+    return u
+
+
+def _driven(J: Controlled, inputs: Any) -> Timed:
+    return Timed(lambda t, y: MatrixFree(lambda v: J.times(input_at(inputs, t), v)))
+
+
+def closed(
+    system: PoissonSystem, y0: Any, options: Options, dtype: Any = None
+) -> tuple[PoissonSystem, Any, Options]:
+    """The arguments of a compiled solve. `y0` is returned as it is, and may be a mere shape.
+
+    Raises at once for a known value that is wrong, if the options say to throw.
+    """
+    size, inputs = y0.shape[0], options.inputs
     check_state_size(system, size)
-    if inputs is not None and system.G is None:
+    if inputs is not None and system.G is None and not isinstance(system.J, Controlled):
         raise ValueError(
             "`inputs` was given, but the system has no `G` to apply it through. Give the system "
             "a `G` (`B` for `from_second_order`, `forced` for a chain), or leave `inputs` out."
         )
+    dtype = dtype or working_dtype(system, y0)
+    times = jax.dtypes.canonicalize_dtype(float) if options.ts is None else options.ts.dtype
+    is_complex = y0.dtype.kind == "c" or has_complex_operators(system)
+    closer = _Closer(size, dtype, np.promote_types(times, dtype), is_complex)
+    try:
+        model, function = closer.model(system, inputs)
+    except _TurnsComplex:
+        closer = dataclasses.replace(closer, is_complex=True)
+        model, function = closer.model(system, inputs)
 
-    def close(term: Any, name: str, columns: int = size) -> Any:
-        if is_state_function(term):
-            shapes = (size,), (columns,)
-            with _blaming(name):
-                product = _closed(lambda y, v: apply_at(term, name, y, v), dtype, *shapes)
-            return _StateProduct(product)
-        if _hides_values(term):
-            zero = jnp.zeros(size, dtype)
-            return MatrixFree(_closed(lambda v: apply_at(term, name, zero, v), dtype, (columns,)))
-        return cast(term, dtype)
-
-    G = None
-    if inputs is not None:
-        G = close(system.G, "G", jax.eval_shape(lambda: inputs(y0[0])).size)
-    return PoissonSystem(close(system.J, "J"), close(system.Q, "Q"), close(system.R, "R"), G)
+    requirements = (*system.requirements, *getattr(inputs, "requirements", ()))
+    unknown, checked, fault = check_known(system, y0, options, dtype, requirements)
+    if fault is not None and options.throw:
+        raise ValueError(fault)
+    breakpoints = None
+    if hasattr(inputs, "breakpoints"):
+        breakpoints = real_array(inputs.breakpoints, "inputs.breakpoints")
+    options = dataclasses.replace(
+        options,
+        inputs=function,
+        breakpoints=breakpoints,
+        dtype=dtype,
+        is_complex=closer.is_complex,
+        checked=checked,
+        fault=fault,
+        facts=Facts.of(system, y0, options),
+    )
+    return model._with(requirements=unknown), y0, options

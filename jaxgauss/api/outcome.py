@@ -1,5 +1,6 @@
 """Turning failed requirements and statuses into errors, in plain calls and traced ones."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,35 +12,51 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..status import Requirement, SolveError, Status
+from ..tracing.control import anywhere
+
+_FED = (
+    "The damping added energy along the trajectory: `R` is not positive semidefinite at every "
+    "state, and `dissipated` falls there. If the model is not meant to be active, check its signs."
+)
 
 
-def _first_unmet(requirements: Sequence[Requirement]) -> Int[Array, ""]:
-    """Its index, or the number of requirements. One reduction compiles faster than many."""
-    count = np.int32(len(requirements))
-    indices = [jnp.where(x.holds, count, np.int32(i)).ravel() for i, x in enumerate(requirements)]
-    return jnp.min(lax.optimization_barrier(jnp.concatenate(indices)))
+def _first_unmet(requirements: Sequence[Requirement], first: int) -> Int[Array, ""]:
+    """Its number, counting from `first`; or 0. One reduction compiles faster than many."""
+    if not requirements:
+        return jnp.int32(0)
+    last = np.int32(first + len(requirements))
+    numbers = [
+        jnp.where(x.holds, last, np.int32(i)).ravel() for i, x in enumerate(requirements, first)
+    ]
+    return jnp.min(lax.optimization_barrier(jnp.concatenate(numbers))) % last
 
 
-def all_hold(requirements: Sequence[Requirement]) -> Bool[Array, ""]:
-    return _first_unmet(requirements) == len(requirements)
+def _warn() -> None:
+    warnings.warn(_FED, RuntimeWarning, stacklevel=5)
 
 
 class Verdict(eqx.Module):
     """`code` is a `Status`, or `len(Status)` plus the index of a requirement that failed.
 
-    `try_again` says that a route which was not compiled may yet succeed.
+    `try_again` says that a route which was not compiled may yet succeed, and `fed` that damping
+    added energy.
     """
 
     code: Int[Array, "*batch"]
     messages: tuple[str, ...] = eqx.field(static=True)
     try_again: Bool[Array, "*batch"] | None = None
     member: Int[Array, ""] | None = None
+    fed: Bool[Array, "*batch"] | None = None
 
     @classmethod
-    def of(cls, requirements: Sequence[Requirement], status: Int[Array, ""]) -> "Verdict":
-        unmet = _first_unmet(requirements)
-        code = jnp.where(unmet == len(requirements), status, len(Status) + unmet)
-        return cls(code, tuple(x.message for x in requirements))
+    def of(cls, requirements: Sequence[Requirement]) -> "Verdict":
+        return cls(_first_unmet(requirements, len(Status)), tuple(x.message for x in requirements))
+
+    def then(self, requirements: Sequence[Requirement], status: Any = 0) -> "Verdict":
+        """This verdict if it is a failure; else the first of these that is unmet; else `status`."""
+        unmet = _first_unmet(requirements, len(Status) + len(self.messages))
+        code = jnp.where(self.code > 0, self.code, jnp.where(unmet > 0, unmet, status))
+        return Verdict(code, (*self.messages, *(x.message for x in requirements)))
 
     @property
     def status(self) -> Int[Array, "*batch"]:
@@ -52,8 +69,8 @@ class Verdict(eqx.Module):
     def first_failure(self) -> "Verdict":
         """The verdict on a whole batch."""
         member = jnp.argmax(self.code > 0)
-        try_again = jax.tree.map(jnp.any, self.try_again)
-        return Verdict(self.code[member], self.messages, try_again, member)
+        try_again, fed = jax.tree.map(jnp.any, (self.try_again, self.fed))
+        return Verdict(self.code[member], self.messages, try_again, member, fed)
 
     @property
     def _all_messages(self) -> list[str]:
@@ -67,6 +84,8 @@ class Verdict(eqx.Module):
     def enforce(self, result: Any) -> Any:
         """`result`, unless the verdict is a failure."""
         if self.is_traced:
+            if self.fed is not None:
+                lax.cond(anywhere(self.fed), lambda: jax.debug.callback(_warn), lambda: None)
             # As a factor, the check stays in the program even if only a gradient is used.
             one = eqx.branched_error_if(
                 jnp.float32(1), self.code > 0, self.code, self._all_messages
@@ -74,6 +93,8 @@ class Verdict(eqx.Module):
             return jax.tree.map(lambda x: x * one.astype(x.dtype), result)
         code = int(np.asarray(self.code))
         if not code:
+            if self.fed is not None and np.asarray(self.fed):
+                _warn()
             return result
         if self.member is None:
             raise self.error(code)

@@ -1,91 +1,85 @@
-"""The steps from checked arguments to a solution, which all entry points share."""
+"""The steps from closed arguments to a solution, which all entry points share."""
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
-from ..derivatives.rules import integrate_differentiably
-from ..integrate.dispatch import gave_up, has_routes_left
-from ..integrate.problem import Path, Problem, Report
-from ..operators.base import Vector
+from ..integrate.problem import Path, Plan, Problem, Report
+from ..operators.complex import from_parts
+from ..routes.base import gave_up
+from ..routes.table import has_routes_left, integrate
 from ..status import Requirement, Status
-from ..system import PoissonSystem
+from ..system.poisson import PoissonSystem, energy_at
+from ..system.terms import Timed
 from ..tracing.control import anywhere
 from . import checks
-from .arguments import (
-    Options,
-    make_problem,
-)
-from .closures import closed_inputs, closed_system, working_dtype
-from .outcome import Verdict, all_hold
+from .arguments import Options
+from .building import make_problem
+from .compiled import is_staged
+from .outcome import Verdict
 from .solution import Solution
 
 Run = Callable[[Options], tuple[Solution, Verdict]]
-_NOT_TRACING = get_opaque_trace_state()
 
 
-def prepare(
-    system: PoissonSystem, y0: Vector, options: Options
-) -> tuple[Problem, list[Requirement]]:
-    """One trajectory's problem, and the conditions on its values."""
-    y0 = y0.astype(working_dtype(system, y0))
-    inputs = closed_inputs(options.inputs, y0.dtype)
-    closed = closed_system(system, y0, inputs)
+def prepare(system: PoissonSystem, y0: Array, options: Options) -> tuple[Problem, Plan, Verdict]:
+    """One trajectory's problem and plan, and the verdict on its values. See `closures.closed`."""
+    problem, plan = make_problem(system, y0, options)
     if options.solver is not None:
-        options.solver.check(closed, len(y0))
-    requirements = [
-        *system.requirements,
-        *checks.option_requirements(options, y0.dtype),
-        *checks.model_requirements(closed, y0),
-    ]
-    problem = make_problem(closed, inputs, y0, options)
-    return dataclasses.replace(problem, valid=all_hold(requirements)), requirements
+        options.solver.check(problem.system, len(problem.y0))
+    verdict = Verdict.of(
+        [
+            *([] if options.fault is None else [Requirement(jnp.bool_(False), options.fault)]),
+            *system.requirements,
+            *checks.argument_requirements(problem.y0, options),
+            *checks.model_requirements(problem.system, problem.y0, options.checked),
+        ]
+    )
+    return dataclasses.replace(problem, valid=verdict.code == 0), plan, verdict
+
+
+def final_verdict(
+    problem: Problem, options: Options, verdict: Verdict, y: Array, status: Array
+) -> Verdict:
+    more = checks.final_requirements(problem.system, problem.y0, y, problem.ts[-1], options.checked)
+    return verdict.then(more, status)
 
 
 def conclude(
-    problem: Problem,
-    requirements: Sequence[Requirement],
-    ts: Array,
-    path: Path,
-    report: Report,
+    problem: Problem, plan: Plan, options: Options, verdict: Verdict, path: Path, report: Report
 ) -> tuple[Solution, Verdict]:
     """One trajectory's solution, and the verdict on it."""
-    system = problem.system
-    ys, work = (x[: len(ts)] for x in path)
-    verdict = Verdict.of([*requirements, *checks.final_requirements(system, ys[-1])], report.status)
-    verdict = dataclasses.replace(
-        verdict, try_again=gave_up(verdict.code) & has_routes_left(problem)
-    )
-    ok = verdict.status == Status.OK.value
-    # A NaN state must not reach Q's gradient by way of an energy that nobody uses.
+    system, count = problem.system, len(options.ts)
+    ys, work = (x[:count] for x in path)
+    verdict = final_verdict(problem, options, verdict, ys[-1], report.status)
+    try_again = gave_up(verdict.code) & has_routes_left(problem, plan)
+    verdict = dataclasses.replace(verdict, try_again=try_again, fed=report.fed)
+    # A NaN state must not reach the model's gradient by way of an energy that nobody uses.
     known = jnp.isfinite(ys[:, 0]) & (report.status != Status.INVALID_INPUT.value)
-    energy = jnp.where(known, system.energy(jnp.where(known[:, None], ys, 0)), jnp.nan)
-    return Solution(
-        ts, ys, energy, work[:, 0], work[:, 1], ok, verdict.status, report.stats
-    ), verdict
+    harmless = jnp.where(known[:, None], ys, 1)
+    energy = jax.vmap(lambda y, t: energy_at(system, y, t))(harmless, problem.ts[:count])
+    energy = jnp.where(known, energy, jnp.nan)
+    supplied = work[:, 0] + (energy - energy[0]) if isinstance(system.H, Timed) else work[:, 0]
+    ys, ok = from_parts(ys) if options.is_complex else ys, verdict.code == Status.OK.value
+    solution = Solution(
+        options.ts, ys, energy, supplied, work[:, 1], ok, verdict.status, report.stats
+    )
+    return solution, verdict
 
 
 def solve_one(
-    system: PoissonSystem, y0: Vector, options: Options, share: Any = None
+    system: PoissonSystem, y0: Array, options: Options, share: Any = None
 ) -> tuple[Solution, Verdict]:
-    problem, requirements = prepare(system, y0, options)
-    path, report = integrate_differentiably(dataclasses.replace(problem, progress=share))
-    return conclude(problem, requirements, options.ts, path, report)
-
-
-def _is_staged() -> bool:
-    """Whether this call is being traced into a program. Under a bare `grad` or `vmap` it runs."""
-    return get_opaque_trace_state() != _NOT_TRACING and isinstance(
-        lax.iota(int, 2), jax.core.Tracer
-    )
+    """The arguments are `closed` ones. `share` is this solve's part of the progress bar."""
+    problem, plan, verdict = prepare(system, y0, options)
+    plan = dataclasses.replace(plan, progress=share)
+    return conclude(problem, plan, options, verdict, *integrate(problem, plan))
 
 
 def _route_by_route(run: Run, options: Options) -> tuple[Solution, Verdict]:
@@ -103,5 +97,5 @@ def _route_by_route(run: Run, options: Options) -> tuple[Solution, Verdict]:
 
 def finish(run: Run, options: Options) -> Solution:
     """Run a compiled solve, and raise if it failed and the options ask for that."""
-    solution, verdict = run(options) if _is_staged() else _route_by_route(run, options)
+    solution, verdict = run(options) if is_staged() else _route_by_route(run, options)
     return verdict.enforce(solution) if options.throw else solution

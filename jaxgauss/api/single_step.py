@@ -2,27 +2,38 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..arrays import nonzero
-from ..derivatives.rules import integrate_differentiably
+from ..arrays import nonzero, on_device, on_host
 from ..gauss.tableau import tableau
 from ..integrate.control import Span
+from ..integrate.problem import dynamics_of
 from ..integrate.stepping import make_step
 from ..operators.base import Vector
+from ..operators.complex import from_parts
+from ..routes.table import integrate
 from ..solvers.base import Solver
 from ..solvers.fixed_point import FixedPoint
 from ..solvers.qlanczos import QLanczos
 from ..status import Status
-from ..system import PoissonSystem
-from . import checks
-from .arguments import Options, read_order, read_solver, read_state, read_system, scalar
-from .compiled import compiled
-from .outcome import Verdict
-from .pipeline import prepare
+from ..system.poisson import PoissonSystem, is_timed
+from .arguments import (
+    Options,
+    read_order,
+    read_preserve,
+    read_solver,
+    read_state,
+    read_system,
+    scalar,
+)
+from .closures import closed
+from .compiled import compiled, is_staged
+from .pipeline import final_verdict, prepare
 
 
 class StepInfo(NamedTuple):
@@ -57,23 +68,48 @@ class Iterates(NamedTuple):
     energy_errors: Float[Array, " count"]
 
 
-def _options(dt: Array, order: int, solver: Solver | None) -> Options:
-    ts = jnp.stack([jnp.zeros_like(dt), dt])
-    return Options(ts, jnp.inf, solver=solver, order=order, throw=False, single_step=True)
+def _closed(
+    system: Any, y: Any, dt: Any, t: Any, order: Any, solver: Any, preserve: Any = "energy"
+) -> tuple[PoissonSystem, Array, Any, Options]:
+    """The closed system, the state, the time, and options whose `ts` is [0, `dt`]."""
+    (dt, xp), y = on_host(scalar(dt, "dt")), read_state(y, "y")
+    options = Options(
+        on_device(xp.stack([xp.zeros_like(dt), dt])),
+        np.inf,
+        solver=read_solver(solver),
+        order=read_order(order),
+        throw=False,
+        single_step=True,
+        preserve=read_preserve(preserve),
+    )
+    system, y, options = closed(read_system(system), y, options)
+    if options.fault is not None and not (isinstance(y, jax.core.Tracer) or is_staged()):
+        raise ValueError(options.fault)
+    if t is None and is_timed(system):
+        raise ValueError("The system has `Timed` terms, so give the time of `y` as well: `t=...`.")
+    return system, y, scalar(t, "t"), options
+
+
+def _prepare(system: PoissonSystem, y: Array, t: Array, options: Options) -> tuple:
+    """The step keeps all the digits of `dt`, however late it starts."""
+    if not is_timed(system):
+        return prepare(system, y, options)
+    start = t.astype(options.ts.dtype)
+    later = dataclasses.replace(options, ts=jnp.stack([start, start]), residue=options.ts)
+    return prepare(system, y, later)
 
 
 @compiled
-def _step(system: PoissonSystem, y: Vector, dt: Array, order: int, solver: Solver | None) -> tuple:
-    problem, requirements = prepare(system, y, _options(dt, order, solver))
+def _step(system: PoissonSystem, y: Array, t: Array, options: Options) -> tuple:
+    problem, plan, verdict = _prepare(system, y, t, options)
     # If the state does not wait for the checks, a scan that ignores `info` skips them.
-    path, (status, stats) = integrate_differentiably(
-        dataclasses.replace(problem, valid=jnp.bool_(True))
-    )
-    requirements += checks.final_requirements(problem.system, path.ys[1])
-    verdict = Verdict.of(requirements, status)
-    ok = verdict.status == Status.OK.value
-    info = StepInfo(ok, verdict.status, stats.iterations, stats.matvecs, path.work[1, 1])
-    return path.ys[1], info, Verdict.of(requirements, jnp.int32(Status.OK.value))
+    path, report = integrate(dataclasses.replace(problem, valid=jnp.bool_(True)), plan)
+    invalid = final_verdict(problem, options, verdict, path.ys[1], jnp.int32(Status.OK.value))
+    status, stats = invalid.then([], report.status).status, report.stats
+    ok = status == Status.OK.value
+    info = StepInfo(ok, status, stats.iterations, stats.matvecs, path.work[1, 1])
+    y1 = from_parts(path.ys[1]) if options.is_complex else path.ys[1]
+    return y1, info, dataclasses.replace(invalid, fed=report.fed)
 
 
 def step(
@@ -83,31 +119,33 @@ def step(
     *,
     order: int = 4,
     solver: Solver | None = None,
+    preserve: Literal["energy", "symplectic"] = "energy",
+    t: ArrayLike | None = None,
 ) -> tuple[Vector, StepInfo]:
     """One Gauss step without input: a pure function for your own `lax.scan`.
 
     Returns `(y1, info)`. `dt` may be negative, and is differentiable. A step that does not
     converge returns its last energy-preserving iterate, with `info.ok` false. Invalid values
-    raise in a plain call; when traced, they only set `info.status`.
+    raise in a plain call; when traced, they only set `info.status`. A system with `Timed`
+    terms needs `t`, the time of `y`. `preserve` is as in `solve`.
     """
-    arguments = read_system(system), read_state(y, "y"), scalar(dt, "dt")
-    y1, info, verdict = _step(*arguments, read_order(order), read_solver(solver))
+    y1, info, verdict = _step(*_closed(system, y, dt, t, order, solver, preserve))
     return (y1, info) if verdict.is_traced else verdict.enforce((y1, info))
 
 
 @compiled
-def _iterates(
-    system: PoissonSystem, y: Vector, dt: Array, count: int, order: int, solver: Solver
-) -> tuple:
-    problem, requirements = prepare(system, y, _options(dt, order, solver))
+def _iterates(system: PoissonSystem, y: Array, t: Array, options: Options, count: int) -> tuple:
+    problem, plan, verdict = _prepare(system, y, t, options)
     y, one = problem.y0, jnp.ones_like(problem.ts[0])
     whole = Span(0 * one, one, jnp.bool_(True))
-    equations = make_step(problem.dynamics(), tableau(order, y.dtype), problem.ts, whole, y)
-    assert problem.solver is not None
-    states, residuals = problem.solver.iterates(equations, count)
+    method = tableau(plan.order, y.dtype)
+    equations = make_step(dynamics_of(problem, plan), method, problem.ts, whole, y)
+    states, residuals = plan.solver.iterates(equations, count)
     norms = equations.dynamics.norms(jnp.concatenate([y[None], states]))
     errors = jnp.abs(norms[1:] - norms[0]) / nonzero(norms[0])
-    return Iterates(states, residuals, errors), Verdict.of(requirements, jnp.int32(Status.OK.value))
+    return Iterates(
+        from_parts(states) if options.is_complex else states, residuals, errors
+    ), verdict
 
 
 def iterates(
@@ -126,7 +164,11 @@ def iterates(
     """
     if not hasattr(count, "__index__") or not 1 <= count <= 10_000:
         raise ValueError(f"`count` must be an integer from 1 to 10,000; got {count!r}.")
-    default = QLanczos() if read_system(system).is_linear else FixedPoint()
-    arguments = read_state(y, "y"), scalar(dt, "dt"), int(count), read_order(order)
-    result, verdict = _iterates(system, *arguments, read_solver(solver) or default)
+    if read_system(system).H is not None:
+        raise ValueError(
+            "`iterates` needs a quadratic energy ½ yᵀQy. A general `H` is kept only once a step "
+            "has converged: use `step`."
+        )
+    solver = solver or (QLanczos() if system.is_linear else FixedPoint())
+    result, verdict = _iterates(*_closed(system, y, dt, 0.0, order, solver), int(count))
     return verdict.enforce(result)

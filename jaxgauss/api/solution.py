@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..display import html_table, text_table
 from ..integrate.problem import Stats
@@ -19,8 +19,8 @@ class Solution(eqx.Module):
     Attributes:
         ts: The saved times, as given.
         ys: The state at each.
-        energy: ½ yᵀQy at each.
-        supplied: The energy that the inputs have supplied since `ts[0]`.
+        energy: H at each.
+        supplied: The energy that the inputs, and a `Timed` H, have supplied since `ts[0]`.
         dissipated: The energy that damping has removed since `ts[0]`.
         ok: Whether the solve succeeded.
         status: Why not: an integer that compares equal to a `Status`.
@@ -28,7 +28,7 @@ class Solution(eqx.Module):
     """
 
     ts: Float[Array, "*batch times"]
-    ys: Float[Array, "*batch times n"]
+    ys: Inexact[Array, "*batch times n"]
     energy: Float[Array, "*batch times"]
     supplied: Float[Array, "*batch times"]
     dissipated: Float[Array, "*batch times"]

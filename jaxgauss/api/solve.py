@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..integrate import progress as progress_bar
-from ..operators.base import Vector
 from ..solvers.base import Solver
 from ..system import PoissonSystem
 from .arguments import (
@@ -17,7 +16,9 @@ from .arguments import (
     read_options,
     read_state,
     read_system,
+    with_exact_times,
 )
+from .closures import closed
 from .compiled import compiled
 from .outcome import Verdict
 from .pipeline import finish, solve_one
@@ -25,7 +26,7 @@ from .solution import Solution
 
 
 @compiled
-def _solve(system: PoissonSystem, y0: Vector, options: Options) -> tuple[Solution, Verdict]:
+def _solve(system: PoissonSystem, y0: Array, options: Options) -> tuple[Solution, Verdict]:
     check_output_size((len(options.ts), len(y0)), y0.dtype)
     solution, verdict = solve_one(
         system, y0, options, jnp.array([0.0, 1.0]) if options.progress else None
@@ -47,8 +48,9 @@ def solve(
     inputs: Callable[[Array], Any] | None = None,
     throw: bool = True,
     progress: bool = False,
+    preserve: Literal["energy", "symplectic"] = "energy",
 ) -> Solution:
-    """Integrate y' = (J - R) Q y + G u(t) by Gauss collocation.
+    """Integrate y' = (J - R) ∇H + G u(t) by Gauss collocation.
 
     It compiles itself, and works under `jit`, `vmap` and every mode of differentiation.
 
@@ -58,18 +60,23 @@ def solve(
         ts: The times to save: monotone in either direction, with any spacing.
         dt: The longest step. Each gap in `ts` is cut into the fewest equal steps that are
             no longer. Without it, steps are chosen to meet `rtol`.
-        order: Even, from 2 to 16. The default is 4 with `dt`, and follows `rtol` without.
-        rtol: The relative error to aim for, in the Q-norm. The default is 1e-9 in float64
-            and 1e-5 in float32. It cannot be combined with `dt`.
+        order: Even, from 2 to 16. The default is 4 with `dt`, and without it 16 (8 in float32).
+        rtol: The relative error to aim for, in the Q-norm or its like for a general `H`.
+            The default is 1e-9 in float64 and 1e-5 in float32. It cannot be combined with `dt`.
         solver: The solver of the implicit equations. The default suits the system.
         inputs: A function t -> u written in JAX, such as one from `sampled`.
         throw: Whether failure raises. If not, it only sets `ok` and `status`.
         progress: Whether to show a tqdm bar.
+        preserve: For a general `H`, "energy" keeps it to round-off, and "symplectic" is plain
+            Gauss collocation, which keeps the symplectic form and quadratic invariants instead.
+            For a quadratic energy they are the same.
 
     Raises:
         ValueError: If an argument is invalid.
         SolveError: If the solve fails. Under `jit` or `vmap`, errors that depend on values
             are raised as runtime errors with the same messages.
     """
-    options = read_options(ts, dt, order, rtol, solver, inputs, throw, progress)
-    return finish(functools.partial(_solve, read_system(system), read_state(y0, "y0")), options)
+    options = read_options(ts, dt, order, rtol, solver, inputs, throw, progress, preserve)
+    arguments = read_system(system), read_state(y0, "y0"), with_exact_times(options, ts)
+    system, y0, options = closed(*arguments)
+    return finish(functools.partial(_solve, system, y0), options)

@@ -1,5 +1,6 @@
 """The derivative of a step's increments, from its equations and not from their solver."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +11,9 @@ from jax import lax
 
 from ..arrays import epsilon
 from ..dynamics import Stacked, largest_entry
+from ..integrate.energy import exact_shift
 from ..solvers.base import Step
-from ..solvers.newton import approximate_inverse
+from ..solvers.inverses import approximate_inverse
 from ..solvers.resolvent import Factorisation, Resolvent
 from ..solvers.sweeps import refine, repeat
 from ..tracing.control import replace_where
@@ -19,8 +21,8 @@ from ..tracing.control import replace_where
 _SWEEPS, _REFINEMENTS = 60, 300
 
 
-def attach(step: Step, increments: Stacked, workspace: Any) -> Stacked:
-    """The solved `increments`, now carrying the derivatives that the equations imply.
+def attach(step: Step, increments: Stacked, workspace: Any) -> tuple[Step, Stacked]:
+    """The step and its solved `increments`, now carrying the derivatives that the equations imply.
 
     A factorisation in `workspace` is used if it was made for this step.
     """
@@ -29,12 +31,16 @@ def attach(step: Step, increments: Stacked, workspace: Any) -> Stacked:
     def solve(transposed: bool) -> Callable:
         return lambda operator, rhs: _solve(values, workspace, transposed, operator, rhs)
 
-    return lax.custom_root(
-        lambda x: x - step.sweep(x),
+    def shifted(x: Stacked) -> Step:
+        return step if step.shift is None else dataclasses.replace(step, shift=exact_shift(step, x))
+
+    increments = lax.custom_root(
+        lambda x: x - shifted(x).sweep(x),
         increments,
         lambda _, solved: solved,
         lambda operator, rhs: lax.custom_linear_solve(operator, rhs, solve(False), solve(True)),
     )
+    return shifted(increments), increments
 
 
 def _transposed(linear: Callable, like: Stacked) -> Callable:
@@ -60,7 +66,7 @@ def _solve(
         tolerance = 8 * eps
         if isinstance(workspace, Factorisation):
             resolvent, tolerance = Resolvent.of(step.dynamics, step.tableau), eps ** (2 / 3)
-            factorisation = resolvent.refresh(workspace, step.h)
+            factorisation = resolvent.refresh(workspace, step.h, step.slack)
             inverse: Callable = functools.partial(resolvent.solve, factorisation)
             if transposed:
                 inverse = _transposed(inverse, rhs)

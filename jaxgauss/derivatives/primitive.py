@@ -23,6 +23,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from ..tracing.modes import usual_modes
+
 Arrays = list[Array]
 # Positions among the arrays of F's argument; None stands for all of F's results.
 Slot = tuple[int, ...] | None
@@ -31,16 +33,16 @@ Slot = tuple[int, ...] | None
 class Rules(NamedTuple):
     """`primal(a)` returns (result, extras without derivatives).
 
-    `tangent(a, da)` and `adjoint(a, wanted, cotangent)` must be differentiable in forward
-    mode. `da`, `wanted` and the adjoint's result are like `a`, with None for what is left
-    out. `gradient` is the adjoint again, for when it is not differentiated further.
+    In `tangent(a, da, varied, depth)` and `adjoint(a, wanted, cotangent, varied, depth)`, all
+    of `da`, `wanted`, `varied` and the adjoint's result are like `a`, with None for what is left
+    out. `depth` is the order of the whole derivative: above 1, the rule is itself differentiated
+    in forward mode. `varied` holds all that is differentiated at any level.
     `guard(a, arrays, failed)` may raise if a derivative of finite inputs is not finite.
     """
 
     primal: Callable[[Any], tuple[Any, Any]]
-    tangent: Callable[[Any, Any], Any]
-    adjoint: Callable[[Any, Any, Any], Any]
-    gradient: Callable[[Any, Any, Any], Any]
+    tangent: Callable[[Any, Any, Any, int], Any]
+    adjoint: Callable[[Any, Any, Any, Any, int], Any]
     guard: Callable[[Any, Arrays, Array], Arrays]
 
 
@@ -99,16 +101,17 @@ class _Form:
         rules, slots = function.rules, list(zip(self.filled, values, strict=True))
         first = self.filled.index(None) if self.open is not None else 0
         slot, given = slots.pop(first)
+        moving = tuple(sorted({i for x in (*self.filled, self.open) if x for i in x}))
 
         def base(arrays: Arrays) -> Arrays:
             a = function.argument(arrays)
+            more = function.part(moving, [arrays[i] for i in moving]), len(self.filled)
             if slot is not None:
-                return jax.tree.leaves(rules.tangent(a, function.part(slot, given)))
+                return jax.tree.leaves(rules.tangent(a, function.part(slot, given), *more))
             assert self.open is not None
             wanted = function.part(self.open, [arrays[i] for i in self.open])
-            adjoint = rules.adjoint if slots else rules.gradient
             cotangent = jax.tree.unflatten(jax.tree.structure(function.output_shapes[0]), given)
-            return jax.tree.leaves(adjoint(a, wanted, cotangent))
+            return jax.tree.leaves(rules.adjoint(a, wanted, cotangent, *more))
 
         for direction in slots:
             base = functools.partial(_directional, base, *direction)
@@ -129,6 +132,7 @@ def _directional(function: Callable, slot: Any, direction: Arrays, arrays: Array
     return jax.jvp(moved, [arrays[i] for i in slot], direction)[1]
 
 
+@usual_modes()
 def _evaluate(*operands: Array, form: _Form) -> Arrays:
     mapped = form.evaluate
     for size, flags in form.levels:

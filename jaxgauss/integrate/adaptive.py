@@ -1,248 +1,191 @@
-"""Steps chosen to meet `rtol`, by comparison with the Gauss method one order away."""
+"""Steps chosen to meet `rtol`. `estimate.py` gives the error, and `limits.py` says when to stop."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import epsilon, nonzero, probe
-from ..dynamics import Dynamics, PerLane, Stacked, State, stage_sum
+from ..arrays import epsilon, nonzero
+from ..dynamics import Dynamics, PerLane, Stacked, State, largest_entries
 from ..gauss.pade import longest_angle
-from ..gauss.tableau import Tableau, lobatto_rule, tableau
+from ..gauss.tableau import Tableau
 from ..solvers.automatic import MAX_SWEEPS
-from ..solvers.base import Step, mix
-from ..status import MAX_STEPS, Status
-from ..system import apply_at
-from .control import (
-    Control,
-    Outcome,
-    Previous,
-    Span,
-    is_finite,
-    predict,
-    resample,
-    round_off,
-    status_code,
-)
+from ..solvers.base import Solver, Stages, Step
+from ..status import Status
+from ..tracing.control import select
+from . import limits
+from .control import Control, Outcome, Span, round_off
+from .estimate import Signs, Sizes, estimate, signs_of, sizes_of, widest_blind_spot
+from .grid import Grid
 
-# A step held back by its sweeps adds 8 to the evidence of stiffness; any other takes off 1.
-_STIFF_EVIDENCE = 96
-# Attempts in a row at a pace that would pass the step limit, before giving up.
-_PATIENCE = 1000
-# A driven solve takes at least this many steps, so that it cannot leap over its input.
-_DRIVEN_STEPS = 32
+# The usual margin and bounds on the change of a step, and its cut where no solution was found.
+_MARGIN, _LEAST_FACTOR, _MOST_FACTOR, _UNSOLVED_FACTOR = 0.9, 0.2, 4, 0.3
+# A factorisation is worth more than a step that is longer by up to this factor.
+_NOT_WORTH_FACTORISING = 1.3
+# Each step gets the share of `rtol` that it has of the run. From this order on it gets no less
+# than `_LEAST_SHARE`, so that noise in a model cannot demand ever shorter steps.
+_HIGH_ORDER, _LEAST_SHARE = 8, 1e-3
+# No step is asked for less than this many roundings of the state.
+_LEAST_ROUNDINGS = 4
+# No pulse as long as this fraction of the run fits between two evaluations.
+_SHORTEST_PULSE = 1 / 512
+# From rest, errors are relative to this fraction of the largest state that any attempt has seen.
+_LOOK_AHEAD = 0.1
+# A step held back by its sweeps adds `_HELD` to the evidence of stiffness; any other takes off 1.
+_STIFF_EVIDENCE, _HELD, _SLOW_SWEEPS = 96, 8, MAX_SWEEPS // 2
+# A mode that slows the sweeps leaves about 10⁻³ of its amplitude in the highest coefficient.
+# Below this, it is too faint to be what the solution consists of.
+_FAINT = 1e-5
 
 
-def companion_order(order: int) -> int:
-    """A lower order is cheaper, but at low orders it would ask for far too many steps."""
-    return order - 2 if order >= 8 else order + 2
+class Watcher(Protocol):
+    """Something besides the state that steps must resolve: see `derivatives/shadow.py`."""
+
+    def start(self, dynamics: Dynamics, y: State) -> Any: ...
+
+    def excess(
+        self, control: "AdaptiveSteps", memory: Any, step: Step, increments: Stacked, workspace: Any
+    ) -> tuple[PerLane, Any]:
+        """Its error over what is allowed, and its memory if the step stands."""
 
 
 class Memory(NamedTuple):
     h: PerLane
-    done: PerLane
-    floor: Float[Array, "2 *lanes"]
+    done: PerLane  # The fraction of the current gap.
+    floor: Sizes  # Errors are relative to the state, or to this if it is larger.
     stiffness: Int[Array, "*lanes"]
-    crawling: Int[Array, "*lanes"]
+    strain: limits.Strain
+    watched: Any
 
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveSteps(Control):
-    """With `for_derivatives`, steps also resolve what the trajectory does not excite.
+    """With `searches`, steps stay short enough to find pulses. `axes` name the `vmap`s whose
+    members act on each other, and so must take the same steps."""
 
-    At rest, any step is exact for the state and none of the long ones is for its Jacobian.
-    """
-
+    grid: Grid
+    tableau: Tableau
+    solver: Solver
     rtol: Float[Array, ""]
-    smooth_inputs: bool
-    for_derivatives: bool
+    searches: bool
+    axes: tuple[Any, ...] = ()
+    watcher: Watcher | None = None
 
     @property
-    def _companion(self) -> Tableau:
-        return tableau(companion_order(self.tableau.order), self.tableau.c.dtype)
-
-    @property
-    def _weaker_order(self) -> int:
-        return min(self.tableau.order, self._companion.order)
-
-    @property
-    def _duration(self) -> Array:
+    def duration(self) -> Array:
         return nonzero(jnp.abs(self.grid.times[-1] - self.grid.times[0]))
 
-    def workspace(self, dynamics: Dynamics) -> Any:
-        return super().workspace(dynamics), self.solver.workspace(dynamics, self._companion)
-
-    def main_workspace(self, workspace: Any) -> Any:
-        return workspace[0]
+    def _worst(self, x: Array) -> Array:
+        return lax.pmax(x, self.axes) if self.axes else x
 
     def start(self, dynamics: Dynamics, y: State) -> Memory:
-        zero, times = jnp.zeros_like(y[0]), self.grid.times
-        slope = dynamics.slopes(y[None], times[0] + zero[None])[0]
-        size, speed = _sizes(dynamics, jnp.stack([y, slope]))
-        h = longest_angle(self.rtol, self._weaker_order) / 2 * size[0] / speed[0]
-        h = jnp.where(h > 0, jnp.minimum(h, self._duration), self._duration)
-        floor = epsilon(y) * size
+        zero = jnp.zeros_like(y[0])
+        slope = dynamics.slopes(y[None], self.grid.times[0] + zero[None])
+        size, speed = largest_entries(jnp.concatenate([y[None], slope]), dynamics.weights)
+        rate = self._worst(jnp.where((size > 0) & (speed < jnp.inf), speed / size, 0))
+        angle = longest_angle(self.rtol * _LEAST_SHARE, self.tableau.order) / 2
+        h = angle / jnp.maximum(rate, angle / self.duration)
         count = jnp.zeros(zero.shape, jnp.int32)
-        return Memory(h, zero, floor, count, count)
+        watched = self.watcher and self.watcher.start(dynamics, y)
+        floor = epsilon(y) * sizes_of(dynamics, y[None])[0]
+        return Memory(h, zero, floor, count, limits.Strain(count, count), watched)
 
-    def propose(self, memory: Memory, gap: Array, dynamics: Dynamics, y: State) -> Span:
-        h, width = memory.h, self.grid.width(gap)
-        if dynamics.inputs is not None:
-            h = jnp.minimum(h, self._duration / _DRIVEN_STEPS)
-        if self.for_derivatives:
-            rate = _fastest_rate(dynamics, y, self.grid.times[gap] + memory.done * width)
-            radians = jnp.maximum(rate * self._duration, 1)
-            per_radian = jnp.maximum(self.rtol / radians, epsilon(y) / 8)
-            h = jnp.fmin(h, longest_angle(per_radian, self.tableau.order) / rate)
-        left = 1 - memory.done
-        pieces = jnp.maximum(jnp.ceil(left * jnp.abs(width) / h - 0.01), 1)
+    def propose(self, memory: Memory, gap: Array) -> Span:
+        h, left = memory.h, 1 - memory.done
+        if self.searches:
+            h = jnp.minimum(h, self.duration * (_SHORTEST_PULSE / widest_blind_spot(self.tableau)))
+        # Equal steps to the end of the gap, which may each be 1% too long.
+        pieces = jnp.maximum(jnp.ceil(0.99 * left * jnp.abs(self.grid.width(gap)) / h), 1)
+        length = jnp.maximum(left / pieces, limits.shortest(memory.done))
         # Rounded so that the fractions add up exactly.
-        length = lax.optimization_barrier(memory.done + left / pieces) - memory.done
-        return Span(memory.done, length, pieces <= 1)
+        reached = lax.optimization_barrier(jnp.where(length < left, memory.done + length, 1))
+        return Span(memory.done, reached - memory.done, reached >= 1)
 
-    def attempt(
-        self, memory: Memory, span: Span, step: Step, previous: Previous, workspace: Any
-    ) -> tuple[Outcome, Memory, Any]:
-        dynamics, eps, taken = step.dynamics, epsilon(step.y), jnp.abs(step.h)
-        share = taken / self._duration
-        # Error per unit step, except where the estimate is pessimistic or at a jump.
-        generous = (self._companion.order < self.tableau.order) | (share < eps**0.5)
-        allowed = jnp.maximum(self.rtol * jnp.maximum(share, 0.003 * generous), 4 * eps)
-        step = dataclasses.replace(
-            step,
-            tolerance=round_off(self._duration / memory.h, step.y),
-            fallback=memory.stiffness >= _STIFF_EVIDENCE,
-            stiff=memory.stiffness >= _STIFF_EVIDENCE,
-        )
-        rough = dataclasses.replace(step, tableau=self._companion, tolerance=allowed / 4)
-        other, spare = self.solver.stages(
-            rough, predict(previous, self.tableau, rough), workspace[1]
-        )
-        guess = resample(other.increments, self._companion, self.tableau)
-        stages, main = self.solver.stages(step, guess, workspace[0])
+    def instruct(self, memory: Memory, step: Step) -> Step:
+        stiff, steps = memory.stiffness >= _STIFF_EVIDENCE, self.duration / memory.h
+        tolerance = round_off(steps, step.y)
+        return dataclasses.replace(step, tolerance=tolerance, fallback=stiff, stiff=stiff)
 
-        change = stage_sum(stages.increments)
-        vectors = jnp.stack([change - stage_sum(other.increments), step.y, step.y + change])
-        error, before, after = _sizes(dynamics, vectors)
-        if dynamics.inputs is not None:
-            missed, push = _input_sizes(step)
-            error = jnp.maximum(error, missed) if self.smooth_inputs else error
-            # From rest, errors are relative to what the input can do in a short while.
-            floor = jnp.where(jnp.isfinite(push), 1e-4 * self._duration * push, 0)
-            memory = memory._replace(floor=jnp.maximum(memory.floor, floor))
-        size = nonzero(jnp.maximum(jnp.maximum(before, after), memory.floor))
-        excess = error / (allowed * size)
-        if self._companion.order < self.tableau.order:
-            # The two ends can agree by accident. The stages cannot, and have half the order.
-            mismatch = dynamics.magnitude(stages.increments - guess) / size[1]
-            excess = jnp.maximum(excess, jnp.stack([0 * mismatch, mismatch**2 / allowed]))
-        if dynamics.inputs is not None and self.smooth_inputs and self.for_derivatives:
-            excess = jnp.maximum(excess, _dormant_input_error(step, self._duration) / allowed)
-        # The second norm is only there for the kernel of Q, so it gets some slack.
-        excess = jnp.where(jnp.isfinite(excess[1]), jnp.maximum(excess[0], excess[1] / 8), jnp.nan)
-        solved = stages.converged & other.converged & jnp.isfinite(excess)
-        accepted = solved & (excess <= 1)
-        factor = jnp.clip(0.9 * excess ** (-1 / (self._weaker_order + 1)), 0.2, 4)
-        factor = jnp.where(solved, factor, 0.4)
+    def excess(
+        self, step: Step, sizes: Signs, size: Sizes, steps_over: Any
+    ) -> tuple[PerLane, PerLane, PerLane]:
+        """The error over what is allowed; the error over the state; and the amplitude of what
+        the step leaves unresolved, over the state. Sweeps cannot step over any mode."""
+        least = _LEAST_SHARE * (self.tableau.order >= _HIGH_ORDER)
+        share = jnp.maximum(jnp.abs(step.h) / self.duration, least)
+        allowed = jnp.maximum(self.rtol * share, _LEAST_ROUNDINGS * epsilon(step.y))
+        found = estimate(step, sizes, jnp.sqrt(self.rtol) * size)
+        bound = jnp.where(steps_over, found.unresolved * (allowed / self.rtol), jnp.inf)
+        error = jnp.maximum(jnp.minimum(found.smooth, bound), found.in_time)
+        error, unresolved = (_worse(x / nonzero(size)) for x in (error, found.unresolved))
+        return error / allowed, error, unresolved
 
-        stiffness = memory.stiffness
-        if self.solver.when_stiff != "copes":
-            # Sweeps converge ever more slowly as the step grows, and then not at all.
-            slow = ~step.fallback & (other.iterations + stages.iterations > MAX_SWEEPS * 2 // 3)
-            held_back = ~solved | (slow & (factor > 1.5))
-            factor = jnp.where(slow, jnp.minimum(factor, 1), factor)
-            if self.solver.when_stiff != "shortens":
-                stiffness = jnp.where(held_back | step.fallback, stiffness + 8, stiffness - 1)
-                stiffness = jnp.clip(stiffness, 0, _STIFF_EVIDENCE)
-        h = taken * factor
-        if dynamics.system.is_linear:
-            # A factorisation is worth more than a slightly longer step.
-            h = jnp.where(accepted & (factor < 1.3), taken, h)
+    def judge(
+        self, memory: Memory, span: Span, step: Step, stages: Stages, workspace: Any
+    ) -> Outcome:
+        dynamics, taken, copes = step.dynamics, jnp.abs(step.h), self.solver.when_stiff == "copes"
+        table = sizes_of(dynamics, signs_of(step, stages.increments))
+        sizes, finite = Signs(*table), jnp.isfinite(jnp.sum(table, axis=(0, 1)))
+        solved, floor = stages.converged & finite, memory.floor
+        if dynamics.depends_on_time:
+            floor = jnp.where(solved, jnp.maximum(floor, _LOOK_AHEAD * _added(sizes)), floor)
+        size = jnp.maximum(jnp.maximum(sizes.start, sizes.end), floor)
+        excess, error, unresolved = self.excess(step, sizes, size, copes | step.stiff)
+        watched = memory.watched
+        if self.watcher is not None:
+            known = jnp.where(solved, stages.increments, 0)
+            step = dataclasses.replace(step, h=jnp.where(solved, step.h, 0))
+            more, watched = self.watcher.excess(self, watched, step, known, workspace)
+            excess, solved = jnp.maximum(excess, more), solved & ~jnp.isnan(more)
+        # One number, so that XLA computes all of the above once.
+        excess = lax.optimization_barrier(self._worst(jnp.where(solved, excess, jnp.inf)))
+
+        # Where time cannot be cut finer, a jump leaves an error that no step could avoid.
+        at_limit = limits.is_shortest(span)
+        forced = at_limit & (excess > 1)
+        tolerable = self._worst(jnp.where(solved, error, jnp.inf)) ** 2 <= self.rtol
+        accepted = (excess <= 1) | (forced & tolerable)
+
+        slow = self._worst(stages.iterations) > _SLOW_SWEEPS if not copes else False
+        h = self._next_length(memory.h, taken, excess, slow & ~step.stiff, dynamics)
+        faint = self._worst(unresolved) <= jnp.minimum(self.rtol, _FAINT)
+        stiffness = self._evidence(memory.stiffness, (excess == jnp.inf) | (slow & faint))
+        strain = memory.strain.after(h / self.duration, forced)
+        status = strain.status(at_limit & ~accepted, finite)
+        if self.solver.when_stiff == "gives_up":
+            status = jnp.where(stiffness >= _STIFF_EVIDENCE, Status.NOT_CONVERGED.value, status)
+        done = jnp.where(accepted, jnp.where(span.closes, 0, span.start + span.length), span.start)
+        watched = select(accepted, watched, memory.watched)
+        return Outcome(accepted, status, Memory(h, done, floor, stiffness, strain, watched))
+
+    def _next_length(
+        self, wanted: PerLane, taken: PerLane, excess: PerLane, slow: Any, dynamics: Dynamics
+    ) -> PerLane:
+        factor = _MARGIN * excess ** (-1 / (self.tableau.order + 1))
+        # Sweeps converge ever more slowly as the step grows, and then not at all.
+        factor = jnp.clip(factor, _LEAST_FACTOR, jnp.where(slow, 1, _MOST_FACTOR))
+        factor = jnp.where(excess < jnp.inf, factor, _UNSOLVED_FACTOR)
         # A step cut short by a saved time says nothing against the longer one.
-        h = jnp.where(accepted & (factor >= 1), jnp.maximum(h, memory.h), h)
+        h = jnp.where(factor >= 1, jnp.maximum(taken * factor, wanted), taken * factor)
+        if not dynamics.system.is_linear:
+            return h
+        return jnp.where((excess <= 1) & (h < _NOT_WORTH_FACTORISING * taken), taken, h)
 
-        crawling = jnp.where(h * MAX_STEPS < self._duration, memory.crawling + 1, 0)
-        collapsed = (span.length <= 0) | (~accepted & (share < eps**1.5)) | (crawling > _PATIENCE)
-        finite = is_finite(stages.increments) & is_finite(other.increments) & jnp.isfinite(error[0])
-        too_stiff = (stiffness >= _STIFF_EVIDENCE) & (self.solver.when_stiff == "gives_up")
-        status = status_code(
-            (too_stiff, Status.NOT_CONVERGED),
-            (collapsed & ~finite, Status.NOT_FINITE),
-            (crawling > _PATIENCE, Status.TOO_MANY_STEPS),
-            (collapsed, Status.STEP_COLLAPSED),
-        )
-        done = jnp.where(span.closes, 0, memory.done + span.length)
-        memory = Memory(
-            h, jnp.where(accepted, done, memory.done), memory.floor, stiffness, crawling
-        )
-        stages = stages._replace(
-            iterations=stages.iterations + other.iterations, matvecs=stages.matvecs + other.matvecs
-        )
-        return Outcome(stages, accepted & ~collapsed, status), memory, (main, spare)
+    def _evidence(self, evidence: Array, held_back: Bool[Array, "*lanes"]) -> Array:
+        if self.solver.when_stiff in ("copes", "shortens"):
+            return evidence
+        rises = held_back | (evidence >= _STIFF_EVIDENCE)
+        return jnp.clip(jnp.where(rises, evidence + _HELD, evidence - 1), 0, _STIFF_EVIDENCE)
 
 
-def _sizes(dynamics: Dynamics, vectors: Stacked) -> Float[Array, "s 2 *lanes"]:
-    """Q-norms, and largest entries, which also see coordinates that carry no energy."""
-    largest = jnp.stack([dynamics.magnitude(v[None]) for v in vectors])
-    return jnp.stack([dynamics.norms(vectors), largest], axis=1)
+def _worse(errors: Sizes) -> PerLane:
+    """Beside a Q-norm, the largest entry only guards the kernel of Q, and gets some slack."""
+    return errors[0] if len(errors) == 1 else jnp.maximum(errors[0] / 8, errors[1])
 
 
-def _input_sizes(step: Step) -> tuple[Array, Array]:
-    """The `_sizes` of the quadrature error of G u, and of G u at its largest.
-
-    Both Gauss rules are blind to a jump near either end of a step; Lobatto's is not.
-    """
-    nodes, weights = lobatto_rule(step.tableau.order)
-    nodes = np.concatenate([np.clip(nodes, 1e-9, 1 - 1e-9), step.tableau.c]).astype(step.y.dtype)
-    weights = np.concatenate([weights, -step.tableau.b]).astype(step.y.dtype)
-    values = step.dynamics.input_values(step.t + mix(nodes[:, None], step.h[None]))
-    assert values is not None
-    difference = mix(weights[None], values)[0]
-    noise = 1e-8 * jnp.max(jnp.abs(values - values[0]), axis=0) + 8 * epsilon(values) * abs(
-        values[0]
-    )
-    missed = jnp.where(abs(difference) > noise, step.h * difference, 0)
-    forces = step.dynamics.evaluate(
-        lambda system, y, u: apply_at(system.G, "G", y, u),
-        jnp.stack([step.y, step.y]),
-        jnp.stack([missed, jnp.max(jnp.abs(values), axis=0)]),
-    )
-    error, push = _sizes(step.dynamics, forces)
-    return error, push
-
-
-def _dormant_input_error(step: Step, duration: Array) -> Array:
-    """The relative quadrature error of the input's derivative in its zero parameters.
-
-    A term of zero amplitude shows neither in the input nor in the state.
-    """
-    parameters, rest = eqx.partition(step.dynamics.inputs, eqx.is_inexact_array)
-    direction = jax.tree.map(lambda x: (x == 0).astype(x.dtype), parameters)
-
-    def derivative(t: Array) -> Array:
-        return jax.jvp(lambda p: eqx.combine(p, rest)(t), (parameters,), (direction,))[1]
-
-    dynamics = dataclasses.replace(step.dynamics, inputs=derivative)
-    missed, push = _input_sizes(dataclasses.replace(step, dynamics=dynamics))
-    error = missed / (0.01 * duration * push)
-    return jnp.where(jnp.isfinite(error), error, 0)
-
-
-def _fastest_rate(dynamics: Dynamics, y: State, t: PerLane) -> PerLane:
-    """An estimate of the spectral radius of the Jacobian, from a few power iterations."""
-    _, jacobian = jax.linearize(lambda x: dynamics.slopes(x, t[None]), y[None])
-
-    def twice(_: Array, carry: tuple[Stacked, PerLane]) -> tuple[Stacked, PerLane]:
-        once = jacobian(carry[0])
-        first = dynamics.magnitude(once)
-        image = jacobian(once / nonzero(first))
-        second = dynamics.magnitude(image)
-        return image / nonzero(second), jnp.sqrt(first) * jnp.sqrt(second)
-
-    start = jnp.expand_dims(probe(len(y), 7, y.dtype), range(1, y.ndim)) / dynamics.weights
-    return 1.1 * lax.fori_loop(0, 3, twice, (start[None], jnp.zeros_like(t)))[1]
+def _added(sizes: Signs) -> Sizes:
+    """What time has added to the state in a step. A stiff or a decaying state adds nothing."""
+    assert sizes.early_change is not None and sizes.late_change is not None
+    return jnp.minimum(sizes.end, jnp.maximum(sizes.early_change, sizes.late_change))

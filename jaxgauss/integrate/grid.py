@@ -1,6 +1,6 @@
 """The times at which steps must end: those to be saved, and the input's breakpoints."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -30,7 +30,7 @@ class Grid(NamedTuple):
         ts = problem.ts
         times, saved, used = ts, jnp.ones(len(ts) - 1, bool), jnp.int32(len(ts) - 1)
         if problem.breakpoints is not None:
-            times, saved, used = _merge(ts, lax.stop_gradient(problem.breakpoints))
+            times, saved, used = _merge(ts, lax.stop_gradient(problem.breakpoints), problem.tick)
         rows = jnp.minimum(jnp.cumsum(saved, dtype=jnp.int32) + ~saved, len(ts) - 1)
         if problem.breakpoints is None:
             rows = jnp.arange(1, len(ts), dtype=jnp.int32)
@@ -39,7 +39,8 @@ class Grid(NamedTuple):
         if problem.dt is not None:
             widths = jnp.abs(jnp.diff(lax.stop_gradient(times)))
             # The times themselves are rounded, which must not cost a step.
-            slack = jnp.minimum(2 * epsilon(ts) * jnp.max(jnp.abs(ts)), problem.dt / 4)
+            slack = 2 * (problem.tick + epsilon(ts) * problem.duration)
+            slack = lax.stop_gradient(jnp.minimum(slack, problem.dt / 4))
             needed = jnp.maximum(jnp.ceil((widths - slack) / problem.dt), 1)
             refused = problem.valid & ~(jnp.sum(needed) <= MAX_STEPS)
             status = jnp.where(refused, Status.TOO_MANY_STEPS.value, status)
@@ -54,11 +55,12 @@ class Grid(NamedTuple):
         return end - start
 
 
-def _merge(ts: Array, breakpoints: Array) -> tuple[Array, Array, Array]:
+def _merge(ts: Array, breakpoints: Array, tick: Any) -> tuple[Array, Array, Array]:
     sign = jnp.where(ts[-1] < ts[0], -1, 1).astype(ts.dtype)
     forward, breaks = sign * lax.stop_gradient(ts), sign * breakpoints
     after = jnp.clip(jnp.searchsorted(forward, breaks), 1, len(ts) - 1)
-    margin = 4 * epsilon(ts) * jnp.max(jnp.abs(forward))
+    # A breakpoint within a rounding of a saved time is that time.
+    margin = tick + epsilon(ts) * jnp.abs(breaks)
     needed = (breaks > forward[after - 1] + margin) & (breaks < forward[after] - margin)
     order = jnp.argsort(jnp.concatenate([forward, jnp.where(needed, breaks, jnp.inf)]), stable=True)
     times = jnp.concatenate([ts, jnp.where(needed, breakpoints, ts[-1])])[order]

@@ -1,4 +1,4 @@
-"""Everything that defines one solve, and what an integration returns."""
+"""What is solved (`Problem`), how (`Plan`), and what a route returns."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,16 +9,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..dynamics import Dynamics, State
 from ..solvers.base import Solver
-from ..solvers.qlanczos import QLanczos
 from ..system import PoissonSystem
 
 
 class Problem(eqx.Module):
-    """A checked problem in one precision, whose functions close over no traced value.
+    """A real problem in one precision, whose functions close over no traced value.
 
-    Exactly one of `dt` and `rtol` is set. `dt` is already lengthened by the round-off that
-    is forgiven; infinity means one step for each gap. Lanes that are not `valid` are skipped.
-    A call outside `jit` compiles only its first `routes` routes, and more if those give up.
+    All times count from the start; `tick` is the rounding error of that start. Exactly one of
+    `dt` and `rtol` is set. `dt` is already lengthened by the round-off that is forgiven, and
+    infinity means one step for each gap. Lanes that are not `valid` are skipped.
     """
 
     system: PoissonSystem
@@ -27,36 +26,51 @@ class Problem(eqx.Module):
     ts: Float[Array, " times"]
     dt: Float[Array, ""] | None
     rtol: Float[Array, ""] | None
-    solver: Solver | None
     valid: Bool[Array, "*lanes"]
     breakpoints: Float[Array, " breaks"] | None = None
-    progress: Float[Array, "2"] | None = None
-    orders: tuple[int, ...] = eqx.field(static=True, default=(4,))
-    throw: bool = eqx.field(static=True, default=False)
-    mapped: bool = eqx.field(static=True, default=False)
-    routes: int | None = eqx.field(static=True, default=None)
-    single_step: bool = eqx.field(static=True, default=False)
-
-    @property
-    def order(self) -> int:
-        return self.orders[-1]
+    tick: Float[Array, ""] | float = 0.0
 
     @property
     def duration(self) -> Float[Array, ""]:
         return jnp.abs(self.ts[-1] - self.ts[0])
 
     @property
-    def is_exponential(self) -> bool:
-        """Whether the solver asks for the exact flow, whatever `dt` is."""
-        return isinstance(self.solver, QLanczos) and self.solver.variant == "exponential"
+    def is_lossless(self) -> bool:
+        return self.system.R is None and self.inputs is None
+
+
+class Plan(eqx.Module):
+    """How a problem is solved.
+
+    Attributes:
+        solver: The user's solver, or None.
+        progress: The start and the width of this solve's part of the progress bar.
+        keeps_energy: Whether a general H is kept, and not the symplectic form.
+        throw: Whether a failure will raise, so that nothing after it need be computed.
+        mapped: Whether every array of the system has a last lane axis.
+        single_step: Whether this is one step of a loop that the user runs.
+        routes: How many routes to compile; None is all. A plain call adds them as it needs them.
+        facts: What was known of the values before tracing: see `routes/plan.py`.
+    """
+
+    solver: Solver | None = None
+    progress: Float[Array, "2"] | None = None
+    order: int = eqx.field(static=True, default=4)
+    keeps_energy: bool = eqx.field(static=True, default=True)
+    throw: bool = eqx.field(static=True, default=False)
+    mapped: bool = eqx.field(static=True, default=False)
+    single_step: bool = eqx.field(static=True, default=False)
+    routes: int | None = eqx.field(static=True, default=None)
+    facts: Any = eqx.field(static=True, default=None)
 
     @property
-    def follows_exact_flow(self) -> bool:
-        """For a lossless linear system: whether it is solved without Gauss steps."""
-        return self.dt is None or self.is_exponential
+    def is_exponential(self) -> bool:
+        """Whether the solver asks for the exact flow, whatever `dt` is."""
+        return getattr(self.solver, "variant", None) == "exponential"
 
-    def dynamics(self) -> Dynamics:
-        return Dynamics.of(self.system, self.inputs, self.y0, self.mapped)
+
+def dynamics_of(problem: Problem, plan: Plan) -> Dynamics:
+    return Dynamics.of(problem.system, problem.inputs, problem.y0, plan.mapped, problem.tick)
 
 
 class Stats(NamedTuple):
@@ -101,5 +115,9 @@ class Path(NamedTuple):
 
 
 class Report(NamedTuple):
+    """What a route says besides its path."""
+
     status: Int[Array, "*lanes"]
     stats: Stats
+    # Whether damping added energy in some step, which only an R that is a function can do.
+    fed: Bool[Array, "*lanes"] | None = None

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import real_array
+from ..arrays import on_device, on_host, real_array
 from ..status import Requirement, is_not_negative, is_positive, require
 
 
@@ -18,7 +17,12 @@ def per_element(given: dict[str, Any], size: int | None = None) -> list[Float[Ar
         listed = ", ".join(f"`{name}` has shape {x.shape}" for name, x in arrays.items())
         length = "one length" if size is None else f"length {size}"
         raise ValueError(f"Expected numbers or 1-D arrays of {length}, but {listed}.")
-    return [x if x.ndim else jnp.broadcast_to(x, shape) for x in arrays.values()]
+    return [x if x.ndim else _spread(x, shape) for x in arrays.values()]
+
+
+def _spread(number: Array, shape: tuple[int, ...]) -> Array:
+    number, xp = on_host(number)
+    return on_device(xp.full(shape, number))
 
 
 def positive(value: Array, name: str) -> Requirement:

@@ -3,14 +3,22 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from ..arrays import on_host
 from ..system import PoissonSystem
+from ..tracing.capture import Pure
 from .parameters import not_negative, per_element, positive
 
 
 def _cross_matrix(y: Float[Array, "3"]) -> Float[Array, "3 3"]:
     return jnp.array([[0, -y[2], y[1]], [y[2], 0, -y[0]], [-y[1], y[0], 0]])
+
+
+class _Cross(Pure):
+    def __call__(self, y: Float[Array, "3"]) -> Float[Array, "3 3"]:
+        return _cross_matrix(y)
 
 
 def rigid_body(inertia: Any, damping: Any = None) -> PoissonSystem:
@@ -26,6 +34,5 @@ def rigid_body(inertia: Any, damping: Any = None) -> PoissonSystem:
     inertia, *friction = per_element(given, 3)
     requirements = (positive(inertia, "inertia"), *(not_negative(x, "damping") for x in friction))
     R = friction[0] if friction else None
-    return PoissonSystem(
-        _cross_matrix, 1 / inertia, R, jnp.ones_like(inertia), requirements=requirements
-    )
+    Q, G = 1 / on_host(inertia)[0], np.ones(3, inertia.dtype)
+    return PoissonSystem(_Cross(), Q, R, G, requirements=requirements)

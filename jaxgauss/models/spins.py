@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -11,6 +10,7 @@ from ..arrays import real_array
 from ..operators.base import Operator, Vector
 from ..status import require
 from ..system import PoissonSystem
+from ..tracing.capture import Pure
 from .parameters import not_negative, per_element
 
 Spins = Float[Array, "3 N"]
@@ -64,7 +64,12 @@ def _precession(y: Vector) -> Precession:
     return Precession(y.reshape(3, -1))
 
 
-class _RelaxationAt(eqx.Module):
+class _PrecessionAt(Pure):
+    def __call__(self, y: Vector) -> Precession:
+        return _precession(y)
+
+
+class _RelaxationAt(Pure):
     damping: Float[Array, " N"]
 
     def __call__(self, y: Vector) -> Relaxation:
@@ -98,4 +103,4 @@ def heisenberg_chain(couplings: Any, damping: Any = None) -> PoissonSystem:
         requirements.append(not_negative(damping, "damping"))
         R = _RelaxationAt(damping)
     Q = Exchange(couplings, 2.5 * jnp.max(jnp.abs(couplings)))
-    return PoissonSystem(_precession, Q, R, requirements=tuple(requirements))
+    return PoissonSystem(_PrecessionAt(), Q, R, requirements=tuple(requirements))

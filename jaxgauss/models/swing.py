@@ -7,12 +7,18 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..arrays import real_array
 from ..system import PoissonSystem
+from ..tracing.capture import Pure
 from .parameters import not_negative, positive
 
 
 def _structure(y: Float[Array, "3"]) -> Float[Array, "3 3"]:
     c, s = y[0] / 2, y[1] / 2
     return jnp.array([[0, 0, -s], [0, 0, c], [s, -c, 0]])
+
+
+class _Structure(Pure):
+    def __call__(self, y: Float[Array, "3"]) -> Float[Array, "3 3"]:
+        return _structure(y)
 
 
 def _single(value: Any, name: str) -> Float[Array, ""]:
@@ -45,7 +51,7 @@ def pendulum(omega_squared: Any, damping: Any = None) -> PoissonSystem:
         damping = _single(damping, "damping")
         requirements.append(not_negative(damping, "damping"))
         R = damping * on_velocity
-    return PoissonSystem(_structure, Q, R, on_velocity[:, None], requirements=tuple(requirements))
+    return PoissonSystem(_Structure(), Q, R, on_velocity[:, None], requirements=tuple(requirements))
 
 
 def pendulum_state(

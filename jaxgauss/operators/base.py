@@ -11,18 +11,20 @@ from typing import Any, ClassVar, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import probe
+from ..arrays import is_known, probe
 
 Vector: TypeAlias = Float[Array, " n"]
 Matvec: TypeAlias = Callable[[Vector], Vector]
 
 # A GPU's default matrix products have too few digits to keep the energy.
 EXACT = lax.Precision.HIGHEST
-_SHORT = 2**11
+# XLA keeps a reduction of up to this many entries on the calling thread.
+SHORT = 2**11
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -39,7 +41,7 @@ def inner(a: Vector, b: Vector) -> Float[Array, ""]:
     ten times the arithmetic. Folded to a shorter vector first, it stays on this thread,
     and its rounding error does not grow with the length.
     """
-    if len(a) <= _SHORT:
+    if len(a) <= SHORT:
         return dot(a, b)
     return jnp.sum(_folded(lax.add, [x * y for x, y in zip(_pieces(a), _pieces(b), strict=True)]))
 
@@ -48,7 +50,7 @@ def inner(a: Vector, b: Vector) -> Float[Array, ""]:
 def largest(magnitudes: Vector) -> Float[Array, ""]:
     """The maximum of numbers that are not negative, kept on this thread as `inner` is."""
     return jnp.max(
-        magnitudes if len(magnitudes) <= _SHORT else _folded(lax.max, _pieces(magnitudes))
+        magnitudes if len(magnitudes) <= SHORT else _folded(lax.max, _pieces(magnitudes))
     )
 
 
@@ -56,7 +58,7 @@ def _folded(combine: Callable[[Vector, Vector], Vector], pieces: list[Vector]) -
     while True:
         last = jnp.pad(pieces[-1], (0, len(pieces[0]) - len(pieces[-1])))
         terms = functools.reduce(combine, pieces[:-1], last)
-        if len(terms) <= _SHORT:
+        if len(terms) <= SHORT:
             return terms
         pieces = _pieces(terms)
 
@@ -90,6 +92,10 @@ class Operator(eqx.Module):
 
     def pattern(self) -> Any:
         """A SciPy matrix that is nonzero wherever this may be, or None if unknown."""
+        return None
+
+    def entries(self) -> Any:
+        """The operator as a SciPy matrix, if its values are known."""
         return None
 
     def diagonal(self, dtype: Any) -> Vector | None:
@@ -136,6 +142,13 @@ def pattern_of(operator: AnyOperator) -> Any:
     if isinstance(operator, Operator):
         return operator.pattern()
     return scipy.sparse.identity(len(operator), format="csr") if operator.ndim == 1 else None
+
+
+def entries_of(operator: AnyOperator) -> Any:
+    """A NumPy array (1-D for a diagonal) or a SciPy matrix, or None if the values are not known."""
+    if not all(map(is_known, jax.tree.leaves(operator))):
+        return None
+    return operator.entries() if isinstance(operator, Operator) else np.asarray(operator)
 
 
 def diagonal_of(operator: AnyOperator, size: int, dtype: Any) -> Vector:

@@ -10,20 +10,24 @@ from .base import AnyOperator, Operator, Vector, apply, diagonal_of, pattern_of,
 
 
 class _Halves(Operator):
-    half: int = eqx.field(static=True)
+    """`half` is the length of q. It is None where only the state will tell."""
+
+    half: Any = eqx.field(static=True)
 
     @property
     def shape(self) -> tuple[int, int] | None:
-        return 2 * self.half, 2 * self.half
+        return None if self.half is None else (2 * self.half, 2 * self.half)
 
 
 class Canonical(_Halves):
     """[[0, I], [-I, 0]]."""
 
     def mv(self, v: Vector) -> Vector:
-        return jnp.concatenate([v[self.half :], -v[: self.half]])
+        return jnp.concatenate([v[len(v) // 2 :], -v[: len(v) // 2]])
 
     def pattern(self) -> Any:
+        if self.half is None:
+            return None
         return scipy.sparse.diags([1.0, 1.0], [-self.half, self.half], self.shape, format="csr")
 
 
@@ -37,7 +41,7 @@ class BlockDiagonal(_Halves):
         return jnp.zeros(self.half, dtype) if self.upper is None else self.upper
 
     def mv(self, v: Vector) -> Vector:
-        q, p = v[: self.half], v[self.half :]
+        q, p = v[: len(v) // 2], v[len(v) // 2 :]
         upper = jnp.zeros_like(q) if self.upper is None else apply(self.upper, q)
         return jnp.concatenate([upper, apply(self.lower, p)])
 
@@ -60,8 +64,8 @@ class OnMomenta(_Halves):
     @property
     def shape(self) -> tuple[int, int] | None:
         inner = shape_of(self.forces)
-        return None if inner is None else (2 * self.half, inner[1])
+        return None if inner is None or self.half is None else (2 * self.half, inner[1])
 
     def mv(self, v: Vector) -> Vector:
         forces = apply(self.forces, v)
-        return jnp.concatenate([jnp.zeros(self.half, forces.dtype), forces])
+        return jnp.concatenate([jnp.zeros(self.half or len(forces), forces.dtype), forces])

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
-from ..arrays import real_array
+from ..arrays import is_known, number_array, on_host
 from .base import AnyOperator, MatrixFree, Operator, Vector
+from .complex import Complex
 from .sparse import from_entries
 
 
@@ -31,20 +32,29 @@ class Foreign(Operator):
         return None
 
 
+def _sparse(rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> Operator:
+    if not jnp.iscomplexobj(values):
+        return from_entries(rows, columns, values, shape)
+    values = on_host(values)[0]
+    real, imaginary = (from_entries(rows, columns, x, shape) for x in (values.real, values.imag))
+    # -i times a real Hamiltonian has no real part, and its products cost half as much.
+    return Complex(None if is_known(values) and not values.real.any() else real, imaginary)
+
+
 def _from_jax_sparse(matrix: Any, name: str) -> AnyOperator:
     if matrix.n_batch or matrix.n_dense or matrix.ndim != 2:
         raise ValueError(
             f"`{name}` must be a plain 2-D sparse matrix, with no batch or dense dimensions."
         )
-    values = real_array(matrix.data, name)
+    values = number_array(matrix.data, name)
     structure = matrix.indices, getattr(matrix, "indptr", None)
     # Under `jit`, any JAX operation on known indices would make them traced.
     xp: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in structure) else np
     indices = xp.asarray(matrix.indices)
     if structure[1] is None:
-        return from_entries(indices[:, 0], indices[:, 1], values, matrix.shape)
+        return _sparse(indices[:, 0], indices[:, 1], values, matrix.shape)
     rows = xp.searchsorted(xp.asarray(matrix.indptr), xp.arange(len(indices)), side="right") - 1
-    return from_entries(rows, indices, values, matrix.shape)
+    return _sparse(rows, indices, values, matrix.shape)
 
 
 def is_state_function(value: Any) -> bool:
@@ -60,22 +70,20 @@ def as_operator(value: Any, name: str) -> AnyOperator:
         return _from_jax_sparse(value, name)
     if scipy.sparse.issparse(value):
         if value.ndim == 1:
-            return real_array(value.toarray(), name)
+            return number_array(value.toarray(), name)
         entries = value.tocoo()
-        with jax.ensure_compile_time_eval():
-            values = real_array(entries.data, name)
-        return from_entries(entries.row, entries.col, values, entries.shape)
+        values = number_array(entries.data, name)
+        return _sparse(entries.row, entries.col, values, entries.shape)
     if callable(getattr(value, "mv", None)):
         if any(map(eqx.is_array, jax.tree.leaves(value))) or isinstance(value, eqx.Module):
             return Foreign(value)
-        # A plain object may change between calls, so it must not match a cached trace.
         return MatrixFree(lambda v: value.mv(v))
     if callable(value):
         raise ValueError(
             f"`{name}` must be a constant operator here, not a function or a SciPy "
             "LinearOperator. For a product v -> A v written in JAX, use `MatrixFree(function)`."
         )
-    array = real_array(value, name)
+    array = number_array(value, name)
     if array.ndim not in (1, 2):
         cure = "For many systems at once, use `solve_batch` with `params`."
         if not array.ndim:

@@ -14,11 +14,13 @@ from .blocks import BlockDiagonal
 from .sparse import Diagonals
 
 # Up to this size definiteness is settled by a factorisation; past it, searched for.
-_FACTORISED = 256
-_SEARCH_STEPS = 40
+FACTORISED = 256
+SEARCH_STEPS = 40
+# A diagonal entry below this many roundings of the largest counts as zero.
+NOISE_ROUNDINGS = 16
 
 
-def forgiven_defect(like: Array) -> float:
+def forgiven_defect(like: Any) -> float:
     """Far above the asymmetry that assembling a matrix leaves, far below a modelling error."""
     return 4 * epsilon(like) ** (2 / 3)
 
@@ -43,7 +45,7 @@ def _no_negative_curvature(matvec: Matvec, start: Vector) -> Array:
         direction, length = new + dot(new, new) / norm * direction, jnp.linalg.norm(new)
         return holds & ~(curvature < 0), new / length, direction / length
 
-    return lax.fori_loop(0, _SEARCH_STEPS, iterate, (jnp.bool_(True), start, start))[0]
+    return lax.fori_loop(0, SEARCH_STEPS, iterate, (jnp.bool_(True), start, start))[0]
 
 
 def _is_dominant(operator: AnyOperator, dtype: Any) -> Bool[Array, ""]:
@@ -58,7 +60,7 @@ def is_settled(operator: AnyOperator | None, size: int, dtype: Any) -> Array | b
     if isinstance(operator, BlockDiagonal):
         upper, lower = (is_settled(x, size // 2, dtype) for x in (operator.upper, operator.lower))
         return upper & lower
-    if operator is None or size <= _FACTORISED:
+    if operator is None or size <= FACTORISED:
         return True
     if isinstance(operator, Operator):
         return operator.semidefinite_by_construction or _is_dominant(operator, dtype)
@@ -71,13 +73,13 @@ def is_semidefinite(operator: AnyOperator, size: int, dtype: Any) -> Bool[Array,
     noise = epsilon(diagonal) * largest
     scaling = lax.rsqrt(nonzero(jnp.where(diagonal > 0, diagonal, largest)))
     # A row that is zero but for round-off must not be scaled up to look meaningful.
-    is_noise = jnp.abs(diagonal) <= 16 * noise
+    is_noise = jnp.abs(diagonal) <= NOISE_ROUNDINGS * noise
     scaling = jnp.where(is_noise, lax.rsqrt(nonzero(largest)), scaling)
 
     def scaled(v: Vector) -> Vector:
         return scaling * apply(operator, scaling * v)
 
-    if size <= _FACTORISED:
+    if size <= FACTORISED:
         shifted = materialise(scaled, size, dtype) + forgiven_defect(diagonal) * jnp.eye(
             size, dtype=dtype
         )
@@ -86,4 +88,4 @@ def is_semidefinite(operator: AnyOperator, size: int, dtype: Any) -> Bool[Array,
     searched = replace_where(
         ~dominant, lambda: _no_negative_curvature(scaled, probe(size, 2, dtype)), jnp.bool_(True)
     )
-    return searched & ~jnp.any(diagonal < -16 * noise)
+    return searched & ~jnp.any(diagonal < -NOISE_ROUNDINGS * noise)

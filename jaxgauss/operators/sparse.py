@@ -13,6 +13,7 @@ import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..arrays import on_device
 from .base import Operator, Vector
 
 # How many stored zeros each layout may add before the next one is faster.
@@ -33,8 +34,10 @@ class Indices:
         return isinstance(other, Indices) and self._key == other._key
 
 
-def _pattern(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
-    return scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape)
+def _matrix(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], values: Any = 1.0
+) -> Any:
+    return scipy.sparse.csr_matrix((np.ravel(values) * np.ones(len(rows)), (rows, columns)), shape)
 
 
 class _Sparse(Operator):
@@ -64,6 +67,13 @@ class Diagonals(_Sparse):
         ones = [1.0] * len(self.offsets)
         return scipy.sparse.diags(ones, self.offsets, self.size, format="csr")
 
+    def entries(self) -> Any:
+        rows = np.arange(self.size[0])
+        columns = rows + np.array(self.offsets)[:, None]
+        inside = (columns >= 0) & (columns < self.size[1])
+        values = np.array(self.values)[inside]
+        return _matrix(np.nonzero(inside)[1], columns[inside], self.size, values)
+
     def diagonal(self, dtype: Any) -> Vector:
         if 0 in self.offsets:
             return self.values[self.offsets.index(0)]
@@ -82,7 +92,11 @@ class PaddedRows(_Sparse):
 
     def pattern(self) -> Any:
         columns = self.columns.array
-        return _pattern(np.indices(columns.shape)[1].ravel(), columns.ravel(), self.size)
+        return _matrix(np.indices(columns.shape)[1].ravel(), columns.ravel(), self.size)
+
+    def entries(self) -> Any:
+        columns, values = self.columns.array, np.asarray(self.values)
+        return _matrix(np.indices(columns.shape)[1].ravel(), columns.ravel(), self.size, values)
 
     def diagonal(self, dtype: Any) -> Vector:
         return jnp.sum(self.values * (self.columns.array == np.arange(self.size[0])), axis=0)
@@ -106,7 +120,12 @@ class Coordinates(_Sparse):
     def pattern(self) -> Any:
         if self.known is None:
             return None
-        return _pattern(self.known.array[0], self.known.array[1], self.size)
+        return _matrix(self.known.array[0], self.known.array[1], self.size)
+
+    def entries(self) -> Any:
+        if self.known is None:
+            return None
+        return _matrix(self.known.array[0], self.known.array[1], self.size, np.asarray(self.values))
 
     def diagonal(self, dtype: Any) -> Vector:
         rows, columns = self._indices()
@@ -144,12 +163,12 @@ def from_entries(rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -
     useful = max(len(keys), shape[0])
     if len(offsets) <= _MAX_DIAGONALS and len(offsets) * shape[0] <= _DIAGONAL_FILL * useful:
         table = stored((diagonal, row), (len(offsets), shape[0]))
-        return Diagonals(shape, tuple(offsets.tolist()), tuple(map(jnp.asarray, table)))
+        return Diagonals(shape, tuple(offsets.tolist()), tuple(map(on_device, table)))
     rank = np.arange(len(keys)) - np.searchsorted(row, row)
     layout = int(rank.max()) + 1, shape[0]
     if layout[0] * shape[0] <= _ROW_FILL * useful:
         padded = np.broadcast_to(np.minimum(np.arange(shape[0]), shape[1] - 1), layout).copy()
         padded[rank, row] = column
-        return PaddedRows(shape, Indices(padded), jnp.asarray(stored((rank, row), layout)))
-    summed = jnp.asarray(stored((np.arange(len(keys)),), (len(keys),)))
+        return PaddedRows(shape, Indices(padded), on_device(stored((rank, row), layout)))
+    summed = on_device(stored((np.arange(len(keys)),), (len(keys),)))
     return Coordinates(shape, Indices(np.stack([row, column])), None, summed)

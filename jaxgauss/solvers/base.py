@@ -12,8 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..arrays import epsilon
 from ..dynamics import Dynamics, PerLane, Stacked, State
 from ..gauss.tableau import Tableau
+from ..operators.base import SHORT
 from ..system import PoissonSystem
 
 # What adaptive steps do once stiffness slows a solver's sweeps: nothing, as it has none; keep
@@ -22,31 +24,44 @@ WhenStiff = Literal["copes", "shortens", "switches", "gives_up"]
 
 
 def mix(matrix: Any, stacked: Array, start: Array | None = None) -> Array:
-    """`start + matrix @ stacked` over the stage axis, written out row by row.
+    """`start + matrix @ stacked` over the stage axis, written out.
 
-    XLA keeps the result of a stack. It would recompute a broadcast sum inside each consumer,
-    and hand a `dot` to its thread pool.
+    XLA would hand a `dot` to its thread pool, and recompute a plain sum inside each consumer.
     """
     matrix = np.asarray(matrix)
     if len(stacked) == 1:
         product = matrix.reshape(-1, *[1] * (stacked.ndim - 1)) * stacked
         return product if start is None else start + product
-    return _combinations(tuple(map(tuple, matrix.tolist())), stacked, start)
+    # Columns vectorise over the stages; rows over long vectors and lanes.
+    by = _by_columns if stacked.ndim == 2 and stacked.size <= SHORT else _by_rows
+    return by(tuple(map(tuple, matrix.tolist())), stacked, start)
 
 
-# Compiled only so that its s² operations are traced once.
+# These two are compiled only so that their many operations are traced once.
 @functools.partial(jax.jit, static_argnums=0)
-def _combinations(matrix: tuple[tuple[Any, ...], ...], stacked: Array, start: Any) -> Array:
-    rows = jnp.unstack(stacked)
-    sums = [functools.reduce(lax.add, map(jnp.multiply, line, rows)) for line in matrix]
-    return jnp.stack(sums if start is None else [start + x for x in sums])
+def _by_rows(matrix: tuple[tuple[Any, ...], ...], stacked: Array, start: Any) -> Array:
+    rows, sums = jnp.unstack(stacked), []
+    for line in matrix:
+        terms = [weight * row for weight, row in zip(line, rows, strict=True) if weight]
+        total = functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(rows[0])
+        sums.append(total if start is None else start + total)
+    return jnp.stack(sums)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _by_columns(matrix: tuple[tuple[Any, ...], ...], stacked: Array, start: Any) -> Array:
+    columns = np.array(matrix).T[..., None]
+    columns = columns.astype(jnp.result_type(stacked.dtype, columns.ravel()[0].item()))
+    total = functools.reduce(lax.add, (x * stacked[j] for j, x in enumerate(columns)))
+    return lax.optimization_barrier(total if start is None else start + total)
 
 
 class Step(eqx.Module):
     """The equations L_i = h b_i f(y + Σ μ_ij L_j, t + c_i h) for the increments L.
 
     `tolerance` is the relative error that counts as round-off in this step. `fallback`
-    allows the default solver to turn to its dearer method, and `stiff` makes it.
+    allows the default solver to turn to its dearer method, and `stiff` makes it. `shift` is
+    added to ∇H at every stage. A factorisation for a step within `slack` · h of h may be reused.
     """
 
     dynamics: Dynamics
@@ -57,10 +72,18 @@ class Step(eqx.Module):
     tolerance: PerLane
     fallback: Bool[Array, "*lanes"]
     stiff: Bool[Array, "*lanes"] | bool = False
+    shift: State | None = None
+    slack: float = eqx.field(static=True, default=0.0)
 
     @property
     def times(self) -> Float[Array, "s *lanes"]:
         return self.t + mix(self.tableau.c[:, None], self.h[None])
+
+    @property
+    def margin(self) -> PerLane:
+        """How far inside the step its ends are read, so that a jump at an end stays outside."""
+        h, resolution = lax.stop_gradient((self.h, self.dynamics.resolution(self.t)))
+        return jnp.sign(h) * jnp.minimum(2 * (resolution + epsilon(h) * abs(h)), abs(h) / 2)
 
     @property
     def weights(self) -> Float[Array, "s 1 *lanes"]:
@@ -75,7 +98,7 @@ class Step(eqx.Module):
 
     def sweep(self, increments: Stacked) -> Stacked:
         """The right-hand side of the equations."""
-        return self.dynamics.slopes(self.states(increments), self.times, self.weights)
+        return self.dynamics.slopes(self.states(increments), self.times, self.weights, self.shift)
 
     def each_lane(self, function: Any, *arguments: Any) -> Any:
         """`function(step, *arguments)` lane by lane."""
@@ -83,7 +106,7 @@ class Step(eqx.Module):
         def one(dynamics: Dynamics, fields: tuple, *arguments: Any) -> Any:
             return function(Step(dynamics, self.tableau, *fields), *arguments)
 
-        fields = self.y, self.t, self.h, self.tolerance, self.fallback
+        fields = self.y, self.t, self.h, self.tolerance, self.fallback, self.fallback, self.shift
         return self.dynamics.each_lane(one, fields, *arguments)
 
 
@@ -124,12 +147,20 @@ class Solver(eqx.Module):
             "`FixedPoint`, `BFGS`, `Broyden` or `Newton`."
         )
 
+    def _check_quadratic(self, system: PoissonSystem) -> None:
+        if system.H is not None:
+            raise ValueError(
+                f"`{type(self).__name__}` needs a quadratic energy ½ yᵀQy, but this system has a "
+                "general `H`. Leave `solver` out, or use `Picard()` or `Newton()`."
+            )
+
     def _check_linear(self, system: PoissonSystem) -> None:
+        self._check_quadratic(system)
         if not system.is_linear:
             name = type(self).__name__
             raise ValueError(
-                f"`solver={name}()` needs a linear system, but J, R or G is a function of the "
-                f"state. Leave `solver` out, or use it inside another: `Broyden(inner={name}())`."
+                f"`solver={name}()` needs a linear system, but J, R or G is a function. "
+                f"Leave `solver` out, or use it inside another: `Broyden(inner={name}())`."
             )
 
 

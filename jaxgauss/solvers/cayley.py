@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import euclidean_norm
 from ..dynamics import Stacked
+from ..system import PoissonSystem
 from ..tracing.control import select
 from .base import IterativeSolver, Stages, Step
 from .direct import Direct
@@ -18,6 +19,7 @@ from .sweeps import Progress
 
 # The default inner solver is direct up to this many unknowns (stages × states).
 DENSE_UNKNOWNS = 192
+MAX_ITERATIONS = 100
 
 
 class CayleySolver(IterativeSolver):
@@ -33,6 +35,9 @@ class CayleySolver(IterativeSolver):
                 "`inner` must solve the Gauss equations, which the exponential variant does "
                 'not. Use `variant="polynomial"` or `"partial_fractions"`.'
             )
+
+    def check(self, system: PoissonSystem, size: int) -> None:
+        self._check_quadratic(system)
 
     def memory(self, step: Step) -> Any:
         """What `next_guess` remembers between iterations."""
@@ -85,7 +90,9 @@ class CayleySolver(IterativeSolver):
 
         nothing = Stages(step.zero(), jnp.bool_(False), jnp.int32(0), jnp.int32(0))
         end = lax.while_loop(
-            lambda carry: ~carry[0] & (carry[1].iterations < (self.max_iterations or 100)),
+            lambda carry: (
+                ~carry[0] & (carry[1].iterations < (self.max_iterations or MAX_ITERATIONS))
+            ),
             iterate,
             (False, nothing, guess, self.memory(step), Progress.start(step.h)),
         )

@@ -3,16 +3,15 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from ..arrays import dither, epsilon
 from ..dynamics import Dynamics, Stacked
 from ..gauss.tableau import Tableau
-from ..operators.base import materialise
 from ..system import PoissonSystem
 from .base import Solver, Stages, Step
 from .frozen import Frozen
+from .inverses import dense_solver
 from .resolvent import MAX_BANDWIDTH, MAX_DENSE, Resolvent
 from .sweeps import keep_if_converged, refine
 
@@ -51,7 +50,7 @@ class Direct(Solver):
 
     def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
         resolvent = Resolvent.of(step.dynamics, step.tableau)
-        factorisation = resolvent.refresh(workspace, step.h)
+        factorisation = resolvent.refresh(workspace, step.h, step.slack)
 
         # Refining against the exact equations removes the bias of the rounded factors.
         def improve(increments: Stacked) -> Stacked:
@@ -79,20 +78,3 @@ class Direct(Solver):
         increments = increments + solve(frozen.sweep(increments) - increments)
         products = jnp.int32((rhs.size + 2) * step.tableau.stages)
         return Stages(increments, jnp.all(jnp.isfinite(increments)), jnp.int32(1), products)
-
-
-def dense_solver(operator: Any, like: Stacked, weights: Array) -> Any:
-    """Factorise a linear map of stage arrays, lane by lane; returns the function that solves."""
-    size, lanes = like.shape[0] * like.shape[1], like.shape[2:]
-
-    def flat(v: Array) -> Array:
-        spread = v.reshape(like.shape[:2] + (1,) * len(lanes)) / weights
-        return (operator(spread) * weights).reshape(size, *lanes)
-
-    factors = lu_factor(jnp.moveaxis(materialise(flat, size, like.dtype), (0, 1), (-2, -1)))
-
-    def solve(rhs: Stacked) -> Stacked:
-        columns = jnp.moveaxis((rhs * weights).reshape(size, *lanes), 0, -1)[..., None]
-        return jnp.moveaxis(lu_solve(factors, columns)[..., 0], -1, 0).reshape(like.shape) / weights
-
-    return solve

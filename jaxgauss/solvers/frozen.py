@@ -27,7 +27,9 @@ class Frozen(NamedTuple):
 
     def flows(self, efforts: Stacked, transposed: bool = False) -> Stacked:
         coupling = self.step.dynamics.coupling
-        return jax.vmap(lambda x, e: coupling(x, e, transposed))(self.guesses, efforts)
+        return jax.vmap(lambda x, e, t: coupling(x, e, transposed, t))(
+            self.guesses, efforts, self.step.times
+        )
 
     def forces(self) -> Stacked:
         return jax.vmap(self.step.dynamics.force)(self.guesses, self.step.times)

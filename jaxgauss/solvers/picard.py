@@ -10,6 +10,24 @@ from ..dynamics import Stacked
 from .base import IterativeSolver, Stages, Step, WhenStiff
 from .sweeps import keep_if_converged, repeat
 
+_MAX_SWEEPS = 100
+
+
+def sweep_stages(step: Step, guess: Stacked, limit: int, wanted: Any = True) -> Stages:
+    dynamics = step.dynamics
+    increments, converged, count = repeat(
+        step.sweep,
+        guess,
+        dynamics.weights,
+        dynamics.magnitude(step.y[None]),
+        step.tolerance,
+        limit,
+        may_outgrow=dynamics.inputs is not None or dynamics.system.H is not None,
+        wanted=wanted,
+    )
+    increments = keep_if_converged(increments, converged, count)
+    return Stages(increments, converged, count, count * step.tableau.stages)
+
 
 class Picard(IterativeSolver):
     """Explicit sweeps with no linear solve: the cheapest solver where steps are not stiff.
@@ -25,18 +43,7 @@ class Picard(IterativeSolver):
     leaks_if_stopped_early: ClassVar[bool] = True
 
     def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
-        dynamics = step.dynamics
-        increments, converged, count = repeat(
-            step.sweep,
-            guess,
-            dynamics.weights,
-            dynamics.magnitude(step.y[None]),
-            step.tolerance,
-            self.max_iterations or 100,
-            may_outgrow=dynamics.inputs is not None,
-        )
-        increments = keep_if_converged(increments, converged, count)
-        return Stages(increments, converged, count, count * step.tableau.stages), workspace
+        return sweep_stages(step, guess, self.max_iterations or _MAX_SWEEPS), workspace
 
     def iterates(self, step: Step, count: int) -> tuple[Float[Array, "count n"], Array]:
         def iterate(increments: Stacked, _: None) -> tuple:

@@ -1,9 +1,9 @@
 """The paper's Q-Arnoldi approximation, one basis for one step."""
 
+import functools
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import expm
@@ -208,8 +208,8 @@ class QLanczos(IterativeSolver):
 
 
 def _products(frozen: Frozen) -> tuple[Any, Any]:
-    dynamics = frozen.step.dynamics
-    return jax.tree_util.Partial(dynamics.coupling, frozen.guesses[0]), dynamics.effort
+    dynamics, t = frozen.step.dynamics, frozen.step.times[0]
+    return functools.partial(dynamics.coupling, frozen.guesses[0], t=t), dynamics.effort
 
 
 def _sound_remainder(step: Step, basis: Basis) -> Array:

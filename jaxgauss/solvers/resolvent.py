@@ -10,16 +10,16 @@ import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import epsilon
 from ..dynamics import Dynamics, Stacked
 from ..gauss.tableau import Tableau
 from ..operators import banded
-from ..operators.base import AnyOperator, apply, dot, materialise, pattern_of
+from ..operators.base import AnyOperator, apply, materialise, pattern_of
 from ..operators.blocks import BlockDiagonal
 from ..operators.inverse import Inverse
 from ..system import PoissonSystem
 from ..tracing.control import anywhere
 from .base import mix
+from .inverses import invert, times
 
 MAX_DENSE = 2048
 MAX_BANDWIDTH = 128
@@ -85,9 +85,7 @@ class Resolvent:
                 len(weights),
                 h.dtype,
             )
-            return jnp.linalg.inv(
-                jnp.eye(len(weights), dtype=h.dtype) - shifts[:, None, None] * matrix
-            )
+            return invert(jnp.eye(len(weights), dtype=h.dtype) - shifts[:, None, None] * matrix)
         mass, effort = _pencil(dynamics.system, jnp.ones_like(weights))
         lower, diagonal, upper = self.ordering.tridiagonal(lambda v: apply(mass, v), h.dtype)
         constant = lower, diagonal + self.ordering.padding(), upper
@@ -105,13 +103,18 @@ class Resolvent:
         shapes = jax.eval_shape(self._factorise, never)
         return Factorisation(never, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
 
-    def refresh(self, old: Factorisation, h: Array) -> Factorisation:
-        """The factorisation for `h`. Steps that differ by round-off share one."""
-        bits = 40 if epsilon(h) < 1e-10 else 14
-        rounded = lax.reduce_precision(h, jnp.finfo(h.dtype).nexp, bits)
-        wanted = lax.stop_gradient(jnp.where(h == 0, old.h, rounded))
+    def refresh(self, old: Factorisation, h: Array, slack: float = 0.0) -> Factorisation:
+        """The factorisation for `h`, or the old one if its step is within `slack` · h.
+
+        Without slack the result depends on `h` alone, so an adaptive run repeats to the bit.
+        """
+        info = jnp.finfo(h.dtype)
+        # Two thirds of the digits: steps that differ by round-off agree, and one refinement does.
+        wanted = lax.stop_gradient(lax.reduce_precision(h, info.nexp, 2 * info.nmant // 3))
+        stale = (jnp.abs(wanted - old.h) > slack * jnp.abs(wanted)) & (h != 0) & jnp.isfinite(h)
+        wanted = jnp.where(stale, wanted, old.h)
         return lax.cond(
-            anywhere((wanted != old.h) & jnp.isfinite(h)),
+            anywhere(stale),
             lambda: Factorisation(wanted, lax.stop_gradient(self._factorise(wanted))),
             lambda: old,
         )
@@ -121,7 +124,7 @@ class Resolvent:
         _, into, back = self._eigensystem()
         weights, ordering = self.dynamics.weights, self.ordering
         if ordering is None:
-            solved = jax.vmap(dot)(factorisation.factors, mix(into, rhs * weights))
+            solved = times(factorisation.factors, mix(into, rhs * weights))
             return mix(back, solved).real / weights
         blocked = jax.vmap(ordering.gather)(rhs)
         substitute = jax.vmap(banded.substitute, (banded.STACKING, 0))

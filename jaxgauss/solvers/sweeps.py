@@ -1,7 +1,7 @@
 """Repeating a contraction until rounding errors stop it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -66,9 +66,9 @@ class _Iteration(NamedTuple):
     progress: Progress
 
     @classmethod
-    def start(cls, x: Stacked, like: PerLane) -> "_Iteration":
+    def start(cls, x: Stacked, like: PerLane, wanted: Any = True) -> "_Iteration":
         no = jnp.zeros(like.shape, bool)
-        return cls(x, jnp.int32(0), no.astype(jnp.int32), ~no, no, Progress.start(like))
+        return cls(x, jnp.int32(0), no.astype(jnp.int32), ~no & wanted, no, Progress.start(like))
 
     def goes_on(self, limit: int) -> Bool[Array, ""]:
         return (self.done < limit) & anywhere(self.running)
@@ -98,6 +98,7 @@ def repeat(
     tolerance: PerLane | float,
     limit: int,
     may_outgrow: bool,
+    wanted: Any = True,
 ) -> tuple[Stacked, Bool[Array, "*lanes"], Int[Array, "*lanes"]]:
     """Iterate a cheap `sweep`; returns the result, whether it converged, and the number of sweeps.
 
@@ -122,7 +123,7 @@ def repeat(
         target = jnp.maximum(tolerance, epsilon(x)) * scale
         return new, pace.update(jnp.max(jnp.where(new.running, change / target, 1)), burst)
 
-    first = _Iteration.start(start, floor), _Pace(jnp.zeros((), floor.dtype), jnp.int32(1))
+    first = _Iteration.start(start, floor, wanted), _Pace(jnp.zeros((), floor.dtype), jnp.int32(1))
     end, _ = lax.while_loop(lambda carry: carry[0].goes_on(limit), iterate, first)
     return end.x, end.converged, end.needed
 

@@ -2,7 +2,7 @@
 
 `vmap` turns a 3×3 `J(y) @ v` into stacks and batched dots, which a CPU runs several
 times slower than the nine products written out. This module writes them out: it replays
-the function's jaxpr on NumPy object arrays whose entries are whole vectors of lanes.
+the function's operations on NumPy object arrays whose entries are whole vectors of lanes.
 """
 
 import functools
@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 from jaxtyping import Array
+
+from .program import Operation, trace
 
 # Past this many scalar operations, compile time outweighs the gain.
 _BUDGET = 700
@@ -23,9 +24,9 @@ _BUDGET = 700
 _ELEMENTWISE = frozenset(
     "abs add add_any and atan atan2 cbrt convert_element_type cos cosh div eq erf exp expm1 ge gt "
     "integer_pow le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin "
-    "sinh sqrt square stop_gradient sub tan tanh".split()
+    "sinh sqrt square stop_gradient sub tan tanh one_minus_square".split()
 )
-_REARRANGING = frozenset(
+REARRANGING = frozenset(
     "broadcast_in_dim concatenate copy pad reshape rev slice split squeeze stack transpose "
     "unstack".split()
 )
@@ -49,6 +50,8 @@ def _scatter(array: Any, shape: tuple[int, ...]) -> np.ndarray:
         raise _Unsuitable
     if not isinstance(array, jax.Array):
         return _objects(list(np.asarray(array).reshape(size)), shape)
+    if not shape:
+        return _objects([array], ())
     return _objects(jnp.unstack(array.reshape(size, *array.shape[len(shape) :])), shape)
 
 
@@ -56,11 +59,24 @@ def _is_zero(entry: Any) -> bool:
     return isinstance(entry, np.generic) and bool(entry == 0)
 
 
+def _alike(*entries: Any) -> list[Any]:
+    shape = jnp.broadcast_shapes(*(np.shape(x) for x in entries))
+    return [
+        x if np.shape(x) == shape else lax.broadcast_in_dim(x, shape, _last(x, shape))
+        for x in entries
+    ]
+
+
+def _last(entry: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(range(len(shape) - np.ndim(entry), len(shape)))
+
+
 def _sum(terms: Sequence[Any], dtype: np.dtype) -> Any:
-    return functools.reduce(jnp.add, terms) if terms else dtype.type(0)
+    terms = [x for x in terms if not _is_zero(x)]
+    return functools.reduce(lambda a, b: lax.add(*_alike(a, b)), terms) if terms else dtype.type(0)
 
 
-def _rearrange(equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+def _rearrange(operation: Operation, inputs: list[np.ndarray]) -> list[np.ndarray]:
     """Run the operation on entry numbers, to see where each entry goes."""
     entries = np.concatenate([x.ravel() for x in inputs])
     ends = np.cumsum([x.size for x in inputs])
@@ -68,14 +84,16 @@ def _rearrange(equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
         np.arange(end - x.size, end, dtype=np.int32).reshape(x.shape)
         for x, end in zip(inputs, ends, strict=True)
     ]
-    shape = equation.outvars[0].aval.shape
-    name, params = equation.primitive.name, equation.params
+    shape = operation.results[0].shape
+    name, params = operation.name, operation.params
     # The common cases in NumPy, because each eager JAX call compiles a kernel.
     if name in ("squeeze", "copy") or (name == "reshape" and params["dimensions"] is None):
         moved = [numbers[0].reshape(shape)]
     elif name == "broadcast_in_dim":
-        new = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
-        moved = [np.broadcast_to(np.expand_dims(numbers[0], tuple(new)), shape)]
+        targets = params["broadcast_dimensions"]
+        new = tuple(axis for axis in range(len(shape)) if axis not in targets)
+        ordered = numbers[0].transpose(np.argsort(targets))
+        moved = [np.broadcast_to(np.expand_dims(ordered, new), shape)]
     elif name == "slice":
         strides = params["strides"] or [1] * len(shape)
         moved = [
@@ -83,21 +101,34 @@ def _rearrange(equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
         ]
     elif name == "concatenate":
         moved = [np.concatenate(numbers, params["dimension"])]
+    elif name == "stack":
+        moved = [np.stack(numbers, params["axis"])]
+    elif name == "unstack":
+        moved = list(np.moveaxis(numbers[0], params["axis"], 0))
+    elif name == "split":
+        moved = np.split(numbers[0], np.cumsum(params["sizes"])[:-1], params["axis"])
+    elif name == "transpose":
+        moved = [numbers[0].transpose(params["permutation"])]
+    elif name == "pad" and all(min(x) >= 0 == x[2] for x in params["padding_config"]):
+        widths = [x[:2] for x in params["padding_config"]]
+        moved = [np.pad(numbers[0], widths, constant_values=numbers[1]) if widths else numbers[0]]
     else:
         with jax.ensure_compile_time_eval():
-            moved = jax.tree.leaves(equation.primitive.bind(*numbers, **params))
+            moved = operation.apply(numbers)
     return [entries[np.ravel(index)].reshape(np.shape(index)) for index in map(np.asarray, moved)]
 
 
-def _elementwise(equation: Any, inputs: list[np.ndarray]) -> np.ndarray:
+def _elementwise(operation: Operation, inputs: list[np.ndarray]) -> np.ndarray:
     def one(*entries: Any) -> Any:
-        shape = jnp.broadcast_shapes(*(np.shape(x) for x in entries))
-        operands = [jnp.broadcast_to(x, shape) for x in entries]
-        return equation.primitive.bind(*operands, **equation.params)
+        if operation.name in ("add", "add_any"):
+            return _sum(entries, aval.dtype)
+        # A result takes the sharding of its lanes, not that of the array it stands for.
+        params = {k: None if "sharding" in k else v for k, v in operation.params.items()}
+        return operation._replace(params=params).apply(_alike(*entries))[0]
 
-    aval = equation.outvars[0].aval
+    aval = operation.results[0]
     columns = [np.broadcast_to(x, aval.shape).ravel() for x in inputs]
-    if equation.primitive.name == "convert_element_type":
+    if operation.name == "convert_element_type":
         # Constants stay NumPy scalars, so that products with zero can be left out.
         return _objects(
             [aval.dtype.type(x) if isinstance(x, np.generic) else one(x) for x in columns[0]],
@@ -106,57 +137,53 @@ def _elementwise(equation: Any, inputs: list[np.ndarray]) -> np.ndarray:
     return _objects([one(*entries) for entries in zip(*columns, strict=True)], aval.shape)
 
 
-def _dot(equation: Any, inputs: list[np.ndarray]) -> np.ndarray:
+def _dot(operation: Operation, inputs: list[np.ndarray]) -> np.ndarray:
     def grouped(x: np.ndarray, contracted: Sequence[int], batch: Sequence[int]) -> np.ndarray:
         groups = batch, [i for i in range(x.ndim) if i not in (*contracted, *batch)], contracted
         sizes = [math.prod(x.shape[i] for i in group) for group in groups]
         return x.transpose([i for group in groups for i in group]).reshape(sizes)
 
-    left, right = map(grouped, inputs, *equation.params["dimension_numbers"])
-    aval = equation.outvars[0].aval
+    left, right = map(grouped, inputs, *operation.params["dimension_numbers"])
+    aval = operation.results[0]
 
     def inner(row: np.ndarray, column: np.ndarray) -> Any:
         pairs = zip(row, column, strict=True)
-        return _sum([a * b for a, b in pairs if not (_is_zero(a) or _is_zero(b))], aval.dtype)
+        factors = [(a, b) for a, b in pairs if not (_is_zero(a) or _is_zero(b))]
+        products = [lax.mul(*_alike(*(x.astype(aval.dtype) for x in pair))) for pair in factors]
+        return _sum(products, aval.dtype)
 
     pairs = zip(left, right, strict=True)
     return _objects([inner(r, c) for rows, cols in pairs for r in rows for c in cols], aval.shape)
 
 
-def _reduce_sum(equation: Any, inputs: list[np.ndarray]) -> np.ndarray:
-    aval, axes = equation.outvars[0].aval, equation.params["axes"]
+def _reduce_sum(operation: Operation, inputs: list[np.ndarray]) -> np.ndarray:
+    aval, axes = operation.results[0], operation.params["axes"]
     rows = np.moveaxis(inputs[0], axes, range(-len(axes), 0)).reshape(aval.size, -1)
     return _objects([_sum(list(row), aval.dtype) for row in rows], aval.shape)
 
 
-def _replay(closed: Any, arguments: Sequence[np.ndarray], spent: list[int]) -> list[np.ndarray]:
-    jaxpr = closed.jaxpr
-    values = dict(zip(jaxpr.invars, arguments, strict=True))
-    for variable, constant in zip(jaxpr.constvars, closed.consts, strict=True):
-        values[variable] = _scatter(constant, variable.aval.shape)
+def _replay(function: Callable[..., Array], pairs: Sequence[tuple[Array, tuple]]) -> np.ndarray:
+    """`pairs` holds each argument with its shape in one lane."""
+    program, constants, _ = trace(function, *(jax.ShapeDtypeStruct(s, x.dtype) for x, s in pairs))
+    spent = 0
 
-    def read(variable: Any) -> np.ndarray:
-        if isinstance(variable, Literal):
-            aval: Any = variable.aval
-            return _scatter(np.asarray(variable.val, aval.dtype), aval.shape)
-        return values[variable]
+    def entries(x: Any) -> np.ndarray:
+        return x if isinstance(x, np.ndarray) and x.dtype == object else _scatter(x, x.shape)
 
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, [read(v) for v in equation.invars]
-        if name in ("jit", "pjit"):
-            outputs = _replay(equation.params["jaxpr"], inputs, spent)
-        elif name in _REARRANGING:
-            outputs = _rearrange(equation, inputs)
-        elif name in _ELEMENTWISE or name in ("dot_general", "reduce_sum"):
-            spent[0] += max(equation.outvars[0].aval.size, *(x.size for x in inputs))
-            if spent[0] > _BUDGET:
-                raise _Unsuitable
-            rule = {"dot_general": _dot, "reduce_sum": _reduce_sum}.get(name, _elementwise)
-            outputs = [rule(equation, inputs)]
-        else:
+    def apply(operation: Operation, operands: list[Any], _: Any) -> list[np.ndarray]:
+        nonlocal spent
+        name, inputs = operation.name, list(map(entries, operands))
+        if name in REARRANGING:
+            return _rearrange(operation, inputs)
+        if name not in _ELEMENTWISE | {"dot_general", "reduce_sum"}:
             raise _Unsuitable
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(v) for v in jaxpr.outvars]
+        spent += max(operation.results[0].size, *(x.size for x in inputs))
+        if spent > _BUDGET:
+            raise _Unsuitable
+        rule = {"dot_general": _dot, "reduce_sum": _reduce_sum}.get(name, _elementwise)
+        return [rule(operation, inputs)]
+
+    return entries(program.run(constants, [_scatter(*pair) for pair in pairs], apply)[0])
 
 
 def lanewise(
@@ -173,9 +200,8 @@ def lanewise(
     shapes = [x.shape[: x.ndim - rank] for x, rank in zip(arguments, lane_ranks, strict=True)]
     pairs = list(zip(arguments, shapes, strict=True))
     lanes = jnp.broadcast_shapes(*(x.shape[len(shape) :] for x, shape in pairs))
-    closed = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(s, x.dtype) for x, s in pairs))
     try:
-        (result,) = _replay(closed, [_scatter(x, shape) for x, shape in pairs], [0])
+        result = _replay(function, pairs)
     except _Unsuitable:
         return None
     entries = [lax.expand_dims(jnp.broadcast_to(x, lanes), [axis]) for x in result]

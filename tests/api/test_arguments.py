@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxgauss as jg
+from tests.compiling import compilations
 from tests.problems import INERTIA, OSCILLATOR, SPIN, Chain, rotation
 from tests.references import error, linear_path
 
@@ -104,17 +105,13 @@ def test_with_jit_disabled():
 
 
 def test_the_type_of_a_step_is_no_reason_to_trace_again():
-    traces = []
-
-    def structure(y):
-        traces.append(None)
-        return TURN
-
-    system, counts = jg.PoissonSystem(structure, [1, 1]), []
-    for dt in 0.1, np.float64(0.1), jnp.asarray(0.1), np.array(0.1), jnp.linspace(0, 1, 11)[1]:
-        assert jg.solve(system, [1, 0], [0, 1], dt=dt, solver=jg.Picard()).stats.steps == 10
-        counts.append(len(traces))
-    assert counts[0] == counts[-1] > 0
+    system = jg.PoissonSystem(lambda y: TURN, [1, 1])
+    steps = 0.1, np.float64(0.1), jnp.asarray(0.1), np.array(0.1), jnp.linspace(0, 1, 11)[1]
+    jg.solve(system, [1, 0], [0, 1], dt=0.2, solver=jg.Picard())
+    for dt in steps:
+        with compilations() as compiled:
+            assert jg.solve(system, [1, 0], [0, 1], dt=dt, solver=jg.Picard()).stats.steps == 10
+        assert "jit(flat)" not in compiled
 
 
 PUSHED = jg.PoissonSystem(TURN, [1, 1], G=[[0], [1]])
@@ -127,7 +124,7 @@ FORCED = jg.PoissonSystem.from_second_order([1], [1], B=[[1]])
         ({"system": TURN}, TypeError, "`system` must be a `PoissonSystem`"),
         ({"y0": [1, 0, 0]}, ValueError, "`y0` has 3 entries"),
         ({"y0": [[1, 0]]}, ValueError, "`y0`.*`solve_batch`"),
-        ({"y0": [1j, 0]}, ValueError, "`y0` is complex"),
+        ({"ts": [0, 1j]}, ValueError, "`ts` is complex"),
         ({"y0": [1, None]}, ValueError, "`y0` must hold real numbers"),
         ({"ts": 1.0}, ValueError, "`ts` must be a 1-D sequence"),
         ({"ts": []}, ValueError, "`ts` must be a 1-D sequence"),

@@ -22,12 +22,12 @@ def _restricted(a, like):
     return lambda moved: toy(eqx.combine(moved, a)), chosen
 
 
-def _tangent(a, change):
+def _tangent(a, change, varied, depth):
     function, chosen = _restricted(a, change)
     return jax.jvp(function, (chosen,), (change,))[1]
 
 
-def _adjoint(a, wanted, cotangent):
+def _adjoint(a, wanted, cotangent, varied, depth):
     return jax.vjp(*_restricted(a, wanted))[1](cotangent)[0]
 
 
@@ -35,7 +35,7 @@ def _primal(a):
     return jax.lax.stop_gradient(toy(a)), jnp.int32(7)
 
 
-RULES = Rules(_primal, _tangent, _adjoint, _adjoint, lambda a, arrays, failed: arrays)
+RULES = Rules(_primal, _tangent, _adjoint, lambda a, arrays, failed: arrays)
 
 
 def scalar(function):
@@ -97,9 +97,16 @@ def test_works_without_jit():
     np.testing.assert_allclose(grad(f)(X), grad(scalar(toy))(X), rtol=1e-12)
 
 
-def test_first_derivatives_use_the_gradient_rule():
-    rules = RULES._replace(gradient=lambda *a: jax.tree.map(jnp.zeros_like, _adjoint(*a)))
-    assert not grad(scalar(lambda a: differentiable(rules, a)[0]))(X).any()
+def test_a_rule_is_told_how_deep_it_is_and_what_varies():
+    seen = set()
+
+    def adjoint(a, wanted, cotangent, varied, depth):
+        seen.add((depth, *(k for k, v in varied.items() if v is not None)))
+        return _adjoint(a, wanted, cotangent, varied, depth)
+
+    f = scalar(lambda a: differentiable(RULES._replace(adjoint=adjoint), a)[0])
+    jacfwd(grad(f), 1)(X, 0.7)
+    assert seen == {(1, "x"), (2, "p", "x")}
 
 
 def test_guard_hears_only_of_failures_from_finite_directions():

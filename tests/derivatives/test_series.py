@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 
 import jaxgauss as jg
 from jaxgauss.api.arguments import Options
+from jaxgauss.api.closures import closed
 from jaxgauss.api.pipeline import prepare
-from jaxgauss.derivatives import series
 from jaxgauss.integrate.problem import Path
+from jaxgauss.routes.series import adjoint as series
 from tests.problems import random_matrices
 from tests.references import derivative, linear_path
 
@@ -22,12 +23,14 @@ SIZE = 6
 
 
 def _adjoint(J, Q, y0, ts, dt, cotangent):
-    problem, _ = prepare(jg.PoissonSystem(J, Q), y0, Options(ts, dt, order=6))
+    problem, plan, _ = prepare(
+        *closed(jg.PoissonSystem(J, Q), y0, Options(ts, dt, order=6, throw=False))
+    )
     wanted = eqx.filter(
         problem, lambda x: any(x is y for y in (problem.system.J, problem.system.Q))
     )
     wanted = eqx.tree_at(lambda p: p.y0, wanted, y0, is_leaf=lambda x: x is None)
-    gradient, void = series.adjoint(problem, wanted, Path(cotangent, 0 * cotangent[:, :2]))
+    gradient, void = series.adjoint(problem, plan, wanted, Path(cotangent, 0 * cotangent[:, :2]))
     return (gradient.system.J, gradient.system.Q, gradient.y0), void
 
 

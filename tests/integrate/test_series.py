@@ -10,9 +10,10 @@ from scipy.sparse.linalg import expm_multiply
 
 import jaxgauss as jg
 from jaxgauss.api.arguments import Options
+from jaxgauss.api.closures import closed
 from jaxgauss.api.pipeline import prepare
-from jaxgauss.integrate import series
-from jaxgauss.krylov import chebyshev
+from jaxgauss.routes.series import chebyshev
+from jaxgauss.routes.series import forward as series
 from tests.problems import Chain
 from tests.references import energy, error
 
@@ -20,8 +21,8 @@ FAMILY = Chain(80)
 
 
 def _by_series(values):
-    problem, _ = prepare(FAMILY.system(values), values["y0"], Options(values["ts"]))
-    path, report = series.by_series(problem)
+    problem, plan, _ = prepare(*closed(FAMILY.system(values), values["y0"], Options(values["ts"])))
+    path, report = series.run(problem, plan)
     return path.ys, report
 
 

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..integrate.problem import Path, Problem
-from ..integrate.windows import Cursor, Effort, Window, Windows
-from ..operators.base import Vector
-from ..status import Status
-from ..tracing.control import anywhere, select
-from .block_powers import Triangle, exponential_power, gauss_power
-from .reversal import reverse, slots_for
-from .steps import add_at_gap, gradient_like
+from ...derivatives.reversal import reverse, slots_for
+from ...derivatives.steps import add_at_gap, gradient_like
+from ...integrate.problem import Path, Plan, Problem
+from ...operators.base import Vector
+from ...status import Status
+from ...tracing.control import anywhere, select
+from .block_powers import MOST_NORM, Triangle, exponential_power, gauss_power
+from .forward import Cursor, Effort, Window, Windows, may_get_stuck
 
 MANY_TIMES = 16
 
@@ -37,9 +37,9 @@ def capacity(problem: Problem) -> int:
     return 24 if len(problem.ts) > MANY_TIMES and problem.dt is None else 72
 
 
-def adjoint(problem: Problem, wanted: Any, cotangent: Path) -> tuple[Any, Bool[Array, ""]]:
+def adjoint(problem: Problem, plan: Plan, wanted: Any, cotangent: Path) -> tuple[Any, Any]:
     """The gradient, and whether it is void because one step outgrew a basis."""
-    windows = Windows.of(problem, capacity(problem))
+    windows = Windows.of(problem, plan, capacity(problem))
 
     def advance(at: Cursor, scratch: tuple) -> tuple[Cursor, tuple]:
         left = windows.clock.steps_in(at.gap) - at.done
@@ -89,7 +89,10 @@ def adjoint(problem: Problem, wanted: Any, cotangent: Path) -> tuple[Any, Bool[A
         needs_scratch=True,
     )
     model = total.gradient, wanted.inputs
-    return gradient_like(wanted, model, total.state + cotangent.ys[0], total.times), total.stuck
+    gradient = gradient_like(wanted, model, total.state + cotangent.ys[0], total.times)
+    if may_get_stuck(problem, plan, capacity(problem)):
+        return gradient, total.stuck
+    return jax.tree.map(lambda x: jnp.where(total.stuck, jnp.nan, x), gradient), False
 
 
 def _pull_back_part(
@@ -121,12 +124,12 @@ def _pull_back_part(
     fraction = 1 / windows.clock.steps_in(gap).astype(h.dtype)
     if windows.clock.exact:
         rate = 2 * jnp.maximum(jnp.max(abs(basis.hessenberg)), jnp.max(abs(back.basis.hessenberg)))
-        squarings = jnp.clip(jnp.ceil(jnp.log2(16 * rate * abs(h) * steps)), 0, 100)
+        squarings = jnp.clip(jnp.ceil(jnp.log2(rate * abs(h) * steps / MOST_NORM)), 0, 100)
         stretch = steps * jnp.exp2(-squarings)
         scaled = Triangle(stretch * z.first, z.corner, stretch * z.second)
         power, fraction = exponential_power(scaled, squarings.astype(jnp.int32)), fraction * stretch
     else:
-        power = gauss_power(z, windows.problem.order, jnp.maximum(steps, 1))
+        power = gauss_power(z, windows.plan.order, jnp.maximum(steps, 1))
     partners = basis.combine(power.corner[:, :size])
 
     def pair(cotangent: Vector, a: Array | int, sums: tuple) -> tuple:

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import epsilon, nonzero, one_minus_cos, probe
-from ..operators.base import Matvec, Vector, inner
-from ..tracing.control import anywhere
+from ...arrays import epsilon, nonzero, one_minus_cos, probe
+from ...operators.base import Matvec, Vector, inner
+from ...tracing.control import anywhere
 
 _MEASURED, _SEARCHED = 32, 160
 

@@ -11,47 +11,46 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import epsilon, nonzero, probe
-from ..dynamics import Dynamics
-from ..krylov.arnoldi import Basis, arnoldi, energy_kept, workspace
-from ..krylov.modes import Modes
-from ..operators.base import Vector
-from ..solvers.qlanczos import QLanczos
-from ..status import MAX_STEPS, Status
-from ..tracing.control import anywhere, select
-from . import progress
-from .clock import Clock
-from .control import status_code
-from .grid import Grid
-from .problem import Path, Problem, Report, Stats
+from ...arrays import epsilon, nonzero, probe
+from ...dynamics import Dynamics
+from ...integrate import progress
+from ...integrate.control import status_code
+from ...integrate.grid import Grid
+from ...integrate.problem import Path, Plan, Problem, Report, Stats, dynamics_of
+from ...krylov.arnoldi import Basis, arnoldi, energy_kept, workspace
+from ...krylov.modes import Modes
+from ...operators.base import Vector
+from ...solvers.qlanczos import QLanczos
+from ...status import MAX_STEPS, Status
+from ...tracing.control import anywhere, select
+from ..base import WHOLE_SPACE
+from ..clock import Clock, follows_exact_flow
 
-# Up to this size the basis spans everything, so one window lasts for ever.
-WHOLE_SPACE = 128
 CAPACITY = 96
 # A basis this large follows the exact flow for some while, however stiff the system.
 _USEFUL = 16
 
 
-def _tolerance(problem: Problem) -> Array:
+def _tolerance(problem: Problem, plan: Plan) -> Array:
     eps = epsilon(problem.y0)
-    given = problem.solver.rtol if isinstance(problem.solver, QLanczos) else None
+    given = plan.solver.rtol if isinstance(plan.solver, QLanczos) else None
     return jnp.maximum(next((x for x in (given, problem.rtol) if x is not None), eps), eps)
 
 
-def last_coefficient_limit(problem: Problem, beta: Array) -> Array:
+def last_coefficient_limit(problem: Problem, plan: Plan, beta: Array) -> Array:
     """The error grows at the rate β |c_k|, so this |c_k| keeps it within the tolerance."""
-    return _tolerance(problem) / (beta * nonzero(problem.duration)) + 16 * epsilon(beta)
+    return _tolerance(problem, plan) / (beta * nonzero(problem.duration)) + 16 * epsilon(beta)
 
 
-def basis_limit(problem: Problem, usual: int = CAPACITY) -> int:
-    given = problem.solver.max_iterations if isinstance(problem.solver, QLanczos) else None
+def basis_limit(problem: Problem, plan: Plan, usual: int = CAPACITY) -> int:
+    given = plan.solver.max_iterations if isinstance(plan.solver, QLanczos) else None
     return given or (WHOLE_SPACE if len(problem.y0) <= WHOLE_SPACE else usual)
 
 
-def may_get_stuck(problem: Problem, usual: int = CAPACITY) -> bool:
+def may_get_stuck(problem: Problem, plan: Plan, usual: int = CAPACITY) -> bool:
     """Whether a basis can be too small for a single step."""
-    limit = basis_limit(problem, usual)
-    return len(problem.y0) > limit and (limit < _USEFUL or not problem.follows_exact_flow)
+    limit = basis_limit(problem, plan, usual)
+    return len(problem.y0) > limit and (limit < _USEFUL or not follows_exact_flow(problem, plan))
 
 
 class Window(NamedTuple):
@@ -85,17 +84,25 @@ class Windows:
     """The parts of the window loop. NOT_CONVERGED means that one step outgrew a basis."""
 
     problem: Problem
+    plan: Plan
     clock: Clock
     dynamics: Dynamics
     limit: int
     rate: Float[Array, ""]  # Roughly ‖A‖, which sets the size of rounding errors.
 
     @classmethod
-    def of(cls, problem: Problem, usual: int = CAPACITY) -> "Windows":
-        dynamics, y0 = problem.dynamics(), problem.y0
+    def of(cls, problem: Problem, plan: Plan, usual: int = CAPACITY) -> "Windows":
+        dynamics, y0 = dynamics_of(problem, plan), problem.y0
         generic = probe(len(y0), 3, y0.dtype) / dynamics.weights
         rate = dynamics.magnitude(dynamics.coupling(y0, dynamics.effort(generic))[None])
-        return cls(problem, Clock.of(problem), dynamics, basis_limit(problem, usual), rate)
+        return cls(
+            problem,
+            plan,
+            Clock.of(problem, plan),
+            dynamics,
+            basis_limit(problem, plan, usual),
+            rate,
+        )
 
     @property
     def grid(self) -> Grid:
@@ -125,7 +132,9 @@ class Windows:
 
         def monitor(logarithm: Array, basis: Basis) -> tuple[Array, Array]:
             # β₁⋯β_(k-1) t^(k-1) / (k-1)! bounds |c_k| for the exact flow.
-            enough = logarithm <= jnp.log(last_coefficient_limit(self.problem, basis.beta) / 4)
+            enough = logarithm <= jnp.log(
+                last_coefficient_limit(self.problem, self.plan, basis.beta) / 4
+            )
             logarithm = logarithm + jnp.log(jnp.abs(horizon) * basis.beta / basis.size)
             return logarithm, enough & ~effort.fills_basis
 
@@ -142,7 +151,7 @@ class Windows:
             in_kernel=self.dynamics.in_kernel,
         )
         modes = Modes.of(basis, self.problem.duration)
-        return Window(basis, modes, last_coefficient_limit(self.problem, basis.beta))
+        return Window(basis, modes, last_coefficient_limit(self.problem, self.plan, basis.beta))
 
     def reach(self, window: Window, angles: Array, gap: Array, most: Array) -> Int[Array, ""]:
         """How many more steps of this gap, up to `most`, the window covers."""
@@ -178,7 +187,7 @@ class Windows:
         defect = change - dynamics.coupling(y, dynamics.effort(swept), transposed)
         size = jnp.abs(y / basis.norm) + jnp.abs(change)
         radians = 1 + self.rate * jnp.abs(elapsed)
-        allowed = 10 * _tolerance(self.problem) + 128 * epsilon(y) * radians
+        allowed = 10 * _tolerance(self.problem, self.plan) + 128 * epsilon(y) * radians
         sound = dynamics.extent(defect / allowed) <= dynamics.extent(size)
         return y + basis.norm * change, sound
 
@@ -245,7 +254,7 @@ class Windows:
             angles = angles + more * self.turn(window, jnp.minimum(gap, self.grid.used - 1))
             to = at._replace(gap=gap, done=done + more)
             to = self.settle(at, window, to, angles, gap < self.grid.used)
-            progress.report(self.problem.progress, ts, self.time(at), self.time(to))
+            progress.report(self.plan.progress, ts, self.time(at), self.time(to))
             return to, window.basis.vectors, ys
 
         ys = jnp.zeros((len(ts) + block - 1, len(y0)), y0.dtype).at[0].set(y0)
@@ -255,7 +264,7 @@ class Windows:
             (self.start(), self.workspace(), ys),
         )
         ys = jnp.where(jnp.arange(len(ts))[:, None] <= at.gap, ys[: len(ts)], jnp.nan)
-        status, stats = at.report
+        status, stats, _ = at.report
         if self.grid.counts is not None:
             taken = (jnp.diff(ts) != 0) & (jnp.arange(len(ts) - 1) < at.gap)
             stats = stats._replace(steps=jnp.sum(taken * self.grid.counts, dtype=int))

@@ -15,6 +15,9 @@ from jaxtyping import Array, Float, Int
 
 from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics, Stacked
+from ..integrate.polynomial import Previous
+from ..integrate.problem import Path, Plan, Problem, Report
+from ..integrate.stepping import Position, Stepper
 from ..krylov.arnoldi import arnoldi, workspace
 from ..operators.base import Operator, Vector, apply, dot, inner
 from ..operators.blocks import BlockDiagonal
@@ -23,10 +26,9 @@ from ..solvers.base import mix
 from ..status import Status
 from ..system import PoissonSystem, apply_at
 from ..tracing.control import anywhere, select
-from .control import Previous
-from .problem import Path, Problem, Report
-from .stepping import Position, Stepper
-from .windows import basis_limit, last_coefficient_limit
+from .base import WHOLE_SPACE, Route, reuses_basis
+from .steps import exact_flow_by_steps
+from .windows.forward import basis_limit, last_coefficient_limit
 
 MAX_INPUTS = 3
 # The dissipation costs the square of this, so it is less than a lossless basis has.
@@ -46,12 +48,12 @@ class _Space(NamedTuple):
 class _Blocks(Operator):
     """The projected matrices: dense, or as their three diagonals."""
 
-    entries: Float[Array, "blocks k k"] | Float[Array, "3 blocks*k"]
+    values: Float[Array, "blocks k k"] | Float[Array, "3 blocks*k"]
 
     def mv(self, v: Vector) -> Vector:
-        if self.entries.ndim == 3:
-            return jax.vmap(dot)(self.entries, v.reshape(len(self.entries), -1)).ravel()
-        below, diagonal, above = self.entries
+        if self.values.ndim == 3:
+            return jax.vmap(dot)(self.values, v.reshape(len(self.values), -1)).ravel()
+        below, diagonal, above = self.values
         return below * jnp.pad(v[:-1], (1, 0)) + diagonal * v + above * jnp.pad(v[1:], (0, 1))
 
 
@@ -61,7 +63,7 @@ class _Projection(Dynamics):
     supply: Float[Array, "size m"] | None = eqx.field(kw_only=True)
     dissipation: Float[Array, "size size"] | None = eqx.field(kw_only=True)
 
-    def powers(self, stages: Stacked, times: Array) -> Float[Array, "s 2"]:
+    def powers(self, stages: Stacked, times: Array, shift: Any = None) -> Float[Array, "s 2"]:
         def power(form: Array | None, right: Any) -> Array:
             return 0 * times if form is None else jnp.sum(dot(stages, form) * right, axis=1)
 
@@ -78,24 +80,29 @@ class Projected:
     """
 
     problem: Problem
+    plan: Plan
     full: Stepper
 
     @classmethod
-    def of(cls, problem: Problem) -> "Projected":
+    def of(cls, problem: Problem, plan: Plan) -> "Projected":
         # By default, steps too stiff for sweeps go to the full system's factorisation.
-        solver = Trial() if problem.solver is None else Automatic()
-        return cls(problem, Stepper.of(dataclasses.replace(problem, solver=solver, throw=True)))
+        solver = Trial() if plan.solver is None else Automatic()
+        return cls(
+            problem, plan, Stepper.of(problem, dataclasses.replace(plan, solver=solver, throw=True))
+        )
 
     @property
     def _careful(self) -> bool:
-        return self.problem.solver is not None
+        return self.plan.solver is not None
 
     def _workspace(self) -> Array:
-        return workspace(basis_limit(self.problem, _CAPACITY - 1), self.problem.y0, spare=1)
+        return workspace(
+            basis_limit(self.problem, self.plan, _CAPACITY - 1), self.problem.y0, spare=1
+        )
 
     def _space(self, y: Vector, vectors: Array) -> _Space:
         problem, dynamics = self.problem, self.full.dynamics
-        limit = min(basis_limit(problem, _CAPACITY - 1), len(y))
+        limit = min(basis_limit(problem, self.plan, _CAPACITY - 1), len(y))
         basis, _ = arnoldi(
             lambda e: dynamics.coupling(y, e),
             dynamics.effort,
@@ -107,7 +114,9 @@ class Projected:
             in_kernel=dynamics.in_kernel,
         )
         # The power balance holds only as well as the projection, so `rtol` does not loosen it.
-        bound = last_coefficient_limit(dataclasses.replace(problem, rtol=None), basis.beta)
+        bound = last_coefficient_limit(
+            dataclasses.replace(problem, rtol=None), self.plan, basis.beta
+        )
         rate = jnp.maximum(jnp.max(jnp.abs(basis.hessenberg)), 1 / nonzero(problem.duration))
         drifts = (basis.beta == 0) | (basis.beta * bound <= rate * epsilon(y) ** 0.5)
         vectors = lax.dynamic_update_index_in_dim(
@@ -156,7 +165,7 @@ class Projected:
         ones = jnp.ones(spaces.matrix[..., 0].size, vectors.dtype)
         system = PoissonSystem(_Blocks(entries), ones, 0 * ones if damped else None, G)
         projection = _Projection(
-            system, problem.inputs, ones, supply=supply, dissipation=dissipation
+            system, problem.inputs, ones, tick=problem.tick, supply=supply, dissipation=dissipation
         )
         return projection, spaces
 
@@ -187,7 +196,7 @@ class Projected:
         def one_pass(carry: tuple) -> tuple:
             _, moved, old, room, path = carry
             new, room = stepper.advance(old, room)
-            stages = old.y + mix(stepper.control.tableau.mu, new.previous.increments)
+            stages = old.y + mix(stepper.tableau.mu, new.previous.increments)
             states = jnp.concatenate([stages, new.y[None]])
             last = states[:, jnp.arange(len(spaces.size)) * count + spaces.size - 1]
             inside = jnp.all(jnp.abs(last) <= spaces.limit * jnp.max(jnp.abs(states)))
@@ -207,18 +216,20 @@ class Projected:
             one_pass,
             (False, False, first, stepper.workspace(), path),
         )
-        y1, (status, stats) = lift(end.y), end.report
+        y1, (status, stats, _) = lift(end.y), end.report
         failed = jnp.logical_and(outgrown, ~moved)
         if not self._careful:
             full, (supplied, lost) = self.full.dynamics, end.work - at.work
             defect = (inner(y1, full.effort(y1)) - inner(y, full.effort(y))) / 2 - supplied + lost
             scale = full.energy_scale(y) + full.energy_scale(y1) + jnp.sum(jnp.abs(end.work))
             failed |= ~(jnp.abs(defect) <= 64 * epsilon(y) * scale)
-        status = jnp.where(failed & at.alive, Status.NOT_CONVERGED.value, status)
+        status = jnp.where(
+            failed & self.full.is_alive(at.report.status), Status.NOT_CONVERGED.value, status
+        )
         stats = at.report.stats.plus(stats.steps - at.report.stats.steps, free.size, free.size)
         return (
             y1,
-            end._replace(alive=end.alive & ~failed, report=Report(status, stats)),
+            end._replace(report=Report(status, stats)),
             path,
             free.vectors,
         )
@@ -229,6 +240,9 @@ class Projected:
             lambda: self._projection(self._space(y0, self._workspace()), forced)[0].weights
         )
         start = _in_coordinates(self.full.start(y0), jnp.zeros(size.shape, y0.dtype))
+        if self.problem.dt is None:
+            # Coordinates in a basis have the Q-norm for their size, and no other.
+            start = start._replace(memory=start.memory._replace(floor=start.memory.floor[-1:]))
         _, at, path, _ = lax.while_loop(
             lambda carry: self.full.unfinished(carry[1]),
             lambda carry: self._window(*carry, forced=forced),
@@ -242,3 +256,18 @@ def _in_coordinates(at: Position, c: Vector) -> Position:
     increments = jnp.zeros((len(at.previous.increments), len(c)), c.dtype)
     previous, last = Previous(increments, at.previous.h), at.last._replace(y=c)
     return at._replace(y=c, lost=jnp.zeros_like(c), previous=previous, last=last)
+
+
+def _suits(problem: Problem, plan: Plan) -> bool:
+    small = plan.solver is None and len(problem.y0) <= WHOLE_SPACE
+    if small or problem.is_lossless or not reuses_basis(problem, plan):
+        return False
+    inputs = problem.inputs
+    return inputs is None or jax.eval_shape(lambda: inputs(problem.ts[0])).size <= MAX_INPUTS
+
+
+def _run(problem: Problem, plan: Plan) -> tuple[Path, Report]:
+    return Projected.of(*exact_flow_by_steps(problem, plan)).run()
+
+
+ROUTE = Route(_suits, _run)

@@ -11,8 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from ..krylov.rational import Factors, unimodular_factors
-from ..operators.base import dot
+from ...krylov.rational import Factors, unimodular_factors
+from ...operators.base import dot
+
+# At this norm, eight terms of the exponential's series reach round-off.
+MOST_NORM = 1 / 16
 
 
 class Triangle(NamedTuple):
@@ -56,7 +59,7 @@ def gauss_power(z: Triangle, order: int, count: Int[Array, ""]) -> Triangle:
 
 
 def exponential_power(z: Triangle, squarings: Int[Array, ""]) -> Triangle:
-    """exp(Z)^(2^squarings) - I, for diagonal blocks of norm at most 1/16."""
+    """exp(Z)^(2^squarings) - I, for diagonal blocks of norm at most `MOST_NORM`."""
 
     def horner(i: Array, total: Triangle) -> Triangle:
         return jax.tree.map(jnp.add, z, z.times(total)).scaled(1 / (7 - i).astype(z.first.dtype))

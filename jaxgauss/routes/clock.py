@@ -6,11 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..gauss.pade import step_angle
-from .grid import Grid
-from .problem import Problem
+from ..integrate.grid import Grid
+from ..integrate.problem import Plan, Problem
 
 # The exact flow counts its way through a gap in this many ticks.
 _TICKS = 2**30
+
+
+def follows_exact_flow(problem: Problem, plan: Plan) -> bool:
+    """For a lossless linear system: whether it is solved without Gauss steps."""
+    return problem.dt is None or plan.is_exponential
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,8 +27,8 @@ class Clock:
     exact: bool
 
     @classmethod
-    def of(cls, problem: Problem) -> "Clock":
-        return cls(Grid.of(problem), problem.order, problem.follows_exact_flow)
+    def of(cls, problem: Problem, plan: Plan) -> "Clock":
+        return cls(Grid.of(problem), plan.order, follows_exact_flow(problem, plan))
 
     def steps_in(self, gaps: Int[Array, "*rows"]) -> Int[Array, "*rows"]:
         if self.grid.counts is None or self.exact:

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import dither, nonzero
-from ..dynamics import Dynamics
-from ..krylov import chebyshev
-from ..krylov.arnoldi import same_energy
-from ..krylov.chebyshev import Series, Spectrum
-from ..operators.base import Vector, inner
-from ..operators.properties import is_settled
-from ..status import Status
-from ..tracing.control import anywhere, select
-from . import progress
-from .clock import Clock
-from .problem import Path, Problem, Report, Stats
+from ...arrays import dither, nonzero
+from ...dynamics import Dynamics
+from ...integrate import progress
+from ...integrate.problem import Path, Plan, Problem, Report, Stats, dynamics_of
+from ...krylov.arnoldi import same_energy
+from ...operators.base import Vector, inner
+from ...operators.properties import is_settled
+from ...status import Status
+from ...tracing.control import anywhere, select
+from ..clock import Clock
+from . import chebyshev
+from .chebyshev import Series, Spectrum
 
 # Every saved time starts a new series, so many of them are better read off one basis.
 MAX_TIMES = 32
@@ -72,8 +72,8 @@ def _pays(problem: Problem, spectrum: Spectrum) -> Array:
     return terms <= jnp.minimum(3 * (1.5 * spectrum.pace * problem.duration + 30), MAX_TERMS)
 
 
-def by_series(problem: Problem) -> tuple[Path, Report]:
-    clock, dynamics = Clock.of(problem), problem.dynamics()
+def run(problem: Problem, plan: Plan) -> tuple[Path, Report]:
+    clock, dynamics = Clock.of(problem, plan), dynamics_of(problem, plan)
     spectrum, grid = spectrum_of(problem, dynamics), clock.grid
 
     def running(at: _Cursor) -> Array:
@@ -105,7 +105,7 @@ def by_series(problem: Problem) -> tuple[Path, Report]:
         wider = at._replace(radius=_MARGIN * at.radius, retries=at.retries + 1)
         to = select(running(at), select(kept, moved, wider)._replace(report=report), at)
         times = clock.time(at.gap, at.done), clock.time(to.gap, to.done)
-        progress.report(problem.progress, problem.ts, *times)
+        progress.report(plan.progress, problem.ts, *times)
         row = jnp.where(to.gap > gap, to.y, jnp.nan)
         return to, lax.dynamic_update_index_in_dim(ys, row, gap + 1, 0)
 

@@ -15,18 +15,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import epsilon, nonzero, probe
-from ..dynamics import Dynamics
-from ..integrate.clock import Clock
-from ..integrate.problem import Path, Problem
-from ..integrate.series import MAX_TERMS, energies, series_of, spectrum_of
-from ..integrate.windows import WHOLE_SPACE
-from ..krylov import chebyshev
-from ..operators.base import Vector, dot
-from ..tracing.control import anywhere, select
-from .krylov import MANY_TIMES
-from .reversal import reverse, slots_for
-from .steps import gradient_like
+from ...arrays import epsilon, nonzero, probe
+from ...derivatives.reversal import reverse, slots_for
+from ...derivatives.steps import gradient_like
+from ...dynamics import Dynamics
+from ...integrate.problem import Path, Plan, Problem, dynamics_of
+from ...operators.base import Vector, dot
+from ...tracing.control import anywhere, select
+from ..base import WHOLE_SPACE
+from ..clock import Clock
+from . import chebyshev
+from .forward import MAX_TERMS, energies, series_of, spectrum_of
 
 _MARGIN = 1.1
 # Up to `_FEW` saved times are weighed afresh in every term; more, in one matrix product.
@@ -51,12 +50,6 @@ class _Stretch(NamedTuple):
     pairs: Int[Array, ""]
     even: Vector
     odd: Vector
-
-
-def suits(problem: Problem, wanted: Any) -> bool:
-    """A small system's basis spans everything, and loses only where saved times are many."""
-    worthwhile = len(problem.y0) > WHOLE_SPACE or len(problem.ts) > MANY_TIMES
-    return worthwhile and problem.solver is None and wanted.ts is None
 
 
 def _plan(clock: Clock, at: _Cursor, radius: Array, rows: int) -> tuple:
@@ -151,9 +144,11 @@ def _pull_back(
     return change, sums
 
 
-def adjoint(problem: Problem, wanted: Any, cotangent: Path) -> tuple[Any, Bool[Array, ""]]:
+def adjoint(problem: Problem, plan: Plan, wanted: Any, cotangent: Path) -> tuple[Any, Any]:
     """The gradient, and whether it is void: a basis would be cheaper, or a series failed."""
-    clock, dynamics, y0 = Clock.of(problem), problem.dynamics(), problem.y0
+    if wanted.ts is not None:
+        return None, True
+    clock, dynamics, y0 = Clock.of(problem, plan), dynamics_of(problem, plan), problem.y0
     spectrum, gaps = spectrum_of(problem, dynamics), len(problem.ts) - 1
     radius, rows = _MARGIN * spectrum.radius, min(gaps, _MOST_ROWS)
     radians = radius * problem.duration

@@ -1,0 +1,74 @@
+"""Derivatives in `ts` of a solve that stands for the exact flow: they are those of the flow.
+
+Stretching adaptive steps would drag a jump of the input along. So the solve keeps its times,
+and steps of length zero lead to it from `ts[0]`, and from it to each saved time.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..dynamics import Dynamics, State
+from ..gauss.pade import MAX_ORDER
+from ..gauss.tableau import tableau
+from ..integrate.control import Span
+from ..integrate.energy import step_work
+from ..integrate.problem import Path, Plan, Problem, Report, dynamics_of
+from ..integrate.stepping import make_step
+from .steps import chosen_part
+
+Integrate = Callable[[Problem, Plan], tuple[Path, Report]]
+
+
+class _Held(eqx.Module):
+    inputs: Callable[[Array], Array]
+
+    def __call__(self, t: Array) -> Array:
+        return self.inputs(lax.stop_gradient(t))
+
+
+def _slide(dynamics: Dynamics, y: State, ends: Array, depth: int) -> tuple[State, Array]:
+    """The change of the state and the work, right to `depth` derivatives in the equal `ends`."""
+    one, known = jnp.ones_like(y[0]), jnp.isfinite(y[0])
+    method = tableau(min(2 * ((depth + 1) // 2), MAX_ORDER), y.dtype)
+    step = make_step(dynamics, method, ends, Span(0 * one, one, known), jnp.where(known, y, 1))
+    if depth == 1:
+        # A first derivative needs no derivative of the input, which may have none here.
+        held = _Held(dynamics.inputs) if dynamics.inputs is not None else None
+        step = dataclasses.replace(step, dynamics=dataclasses.replace(dynamics, inputs=held))
+    # Each sweep from zero gets one more derivative right.
+    increments = lax.fori_loop(0, depth, lambda _, x: step.sweep(x), step.zero())
+    return jnp.where(known, increments.sum(0), 0), jnp.where(known, step_work(step, increments), 0)
+
+
+def _along_flow(integrate: Integrate, problem: Problem, plan: Plan, depth: int) -> Path:
+    dynamics, ts = dynamics_of(problem, plan), problem.ts
+    fixed = lax.stop_gradient(ts)
+    change, work = _slide(dynamics, problem.y0, jnp.stack([ts[0], fixed[0]]), depth)
+    inner = dataclasses.replace(problem, y0=problem.y0 + change, ts=fixed)
+    path, _ = integrate(inner, dataclasses.replace(plan, progress=None, routes=None))
+    ends = jnp.stack([fixed, ts], axis=1)
+    changes, more = jax.vmap(lambda y, ends: _slide(dynamics, y, ends, depth))(path.ys, ends)
+    return Path(path.ys + changes, path.work + work + more)
+
+
+def tangent(integrate: Integrate, problem: Problem, plan: Plan, change: Any, depth: int) -> Path:
+    def solve(moved: Any) -> Path:
+        return _along_flow(integrate, eqx.combine(moved, problem), plan, depth)
+
+    return jax.jvp(solve, (chosen_part(problem, change),), (change,))[1]
+
+
+def adjoint(
+    integrate: Integrate, problem: Problem, plan: Plan, wanted: Any, cotangent: Path, depth: int
+) -> Any:
+    def solve(moved: Any) -> Path:
+        return _along_flow(integrate, eqx.combine(moved, problem), plan, depth)
+
+    return jax.vjp(solve, wanted)[1](cotangent)[0]

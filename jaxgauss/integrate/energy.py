@@ -1,0 +1,182 @@
+"""A step's energy: the work done in it, and the shift of ∇H that keeps a general H.
+
+A Gauss step keeps only quadratic energies. For any other, one small vector is added to ∇H at
+all stages, such that Σ Lᵢ · (∇H(Yᵢ) + shift) = H(y₁) - H(y₀). docs/methods.md has the reasons.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..arrays import epsilon, nonzero
+from ..dynamics import Dynamics, PerLane, Stacked, State, stage_sum
+from ..operators.base import Vector, dot
+from ..solvers.base import Solver, Stages, Step
+from ..system import PoissonSystem, Timed
+from ..system.poisson import effort_at, energy_at
+from ..tracing.control import anywhere, select
+from ..tracing.rounding import with_rounding
+
+# A pass gains two digits or more wherever the step resolves the motion.
+_MAX_PASSES = 40
+# A defect that has stopped falling counts as round-off up to this many times its estimate.
+_STALLED = 32
+# No more than this many times the round-off of H is carried into the next step.
+_MOST_OWED = 4
+
+
+class Correction(NamedTuple):
+    """`owed` is the round-off that earlier steps left in H. As in compensated summation, the
+    next step's defect takes it in, so that it cannot add up to a drift."""
+
+    shift: State
+    owed: PerLane
+
+
+class _Defect(NamedTuple):
+    """`value` is `change` less what the unshifted stages account for; a shift of `direction`
+    accounts for 1. `turnover` is the energy that the step moves between the coordinates."""
+
+    value: PerLane
+    change: PerLane
+    direction: State
+    turnover: PerLane
+    noise: PerLane
+
+
+def exchanges_energy(dynamics: Dynamics) -> bool:
+    system = dynamics.system
+    return system.R is not None or dynamics.inputs is not None or isinstance(system.H, Timed)
+
+
+def _ends(step: Step, increments: Stacked) -> tuple[Stacked, Array]:
+    times = jnp.stack([step.t + step.margin, step.t + step.h - step.margin])
+    return jnp.stack([step.y, step.y + stage_sum(increments)]), times[:, None]
+
+
+def _energies(step: Step, states: Stacked, times: Array) -> Float[Array, "2 *lanes"]:
+    def one(system: PoissonSystem, y: Vector, t: Array) -> Array:
+        return energy_at(system, y, t[0])[None]
+
+    return step.dynamics.evaluate(one, states, times)[:, 0]
+
+
+def _work_of_time(step: Step, increments: Stacked) -> PerLane:
+    """∫ ∂H/∂t along the step. At a fixed state it is exact, so a jump of H counts in full."""
+    states, times = _ends(step, increments)
+    middle, stages = (states[0] + states[1]) / 2, step.states(increments)
+
+    def rate(system: PoissonSystem, y: Vector, middle: Vector, t: Array) -> Array:
+        def gap(t: Array) -> Array:
+            return energy_at(system, y, t) - energy_at(system, middle, t)
+
+        return jax.grad(gap)(t[0])[None]
+
+    held = _energies(step, jnp.stack([middle, middle]), times)
+    middles = jnp.broadcast_to(middle, stages.shape)
+    rates = step.dynamics.evaluate(rate, stages, middles, step.times[:, None])
+    return held[1] - held[0] + jnp.sum(step.weights * rates, axis=(0, 1))
+
+
+def _port_work(step: Step, increments: Stacked) -> Float[Array, "2 *lanes"]:
+    if step.dynamics.system.R is None and step.dynamics.inputs is None:
+        return jnp.zeros((2, *step.h.shape), step.h.dtype)
+    powers = step.dynamics.powers(step.states(increments), step.times, step.shift)
+    return stage_sum(step.weights * powers)
+
+
+def step_work(step: Step, increments: Stacked) -> Float[Array, "2 *lanes"]:
+    """The energy supplied and dissipated in a step, by its own quadrature.
+
+    For a `Timed` H, the first leaves out the step's change of H. The solution adds the whole
+    change back, which then takes in the jumps of H between steps.
+    """
+    work = _port_work(step, increments)
+    if not isinstance(step.dynamics.system.H, Timed):
+        return work
+    before, after = _energies(step, *_ends(step, increments))
+    return jnp.stack([work[0] + (_work_of_time(step, increments) - (after - before)), work[1]])
+
+
+def _defect(step: Step, increments: Stacked) -> _Defect:
+    def at_end(system: PoissonSystem, y: Vector, t: Array) -> Array:
+        value, gradient, terms = with_rounding(lambda y: energy_at(system, y, t[0]), y)
+        return jnp.concatenate([value[None], terms[None], gradient])
+
+    def at_stage(system: PoissonSystem, y: Vector, increment: Vector, t: Array) -> Array:
+        return dot(increment, effort_at(system, y, t[0]))[None]
+
+    dynamics, timed = step.dynamics, isinstance(step.dynamics.system.H, Timed)
+    start, end = dynamics.evaluate(at_end, *_ends(step, increments))
+    change = end[0] - start[0] - (_work_of_time(step, increments) if timed else 0)
+    parts = dynamics.evaluate(at_stage, step.states(increments), increments, step.times[:, None])
+    # Each coordinate takes a part of the shift by the energy that it turns over. That needs no
+    # norm, so it does not depend on units, and it is the same for the step run backwards.
+    efforts = end[2:] - start[2:]
+    turnovers = efforts * stage_sum(increments)
+    largest = lax.stop_gradient(jnp.max(jnp.abs(turnovers), axis=0))
+    shares = turnovers / nonzero(largest)
+    direction = efforts * shares / nonzero(jnp.sum(shares * turnovers, axis=0))
+    noise = lax.stop_gradient(epsilon(change) * (start[1] + end[1]) * (1 if timed else 0.5))
+    return _Defect(change - stage_sum(parts)[0], change, direction, largest, noise)
+
+
+def exact_shift(step: Step, increments: Stacked) -> State:
+    """The shift as a function of the increments, for derivatives. Zero where it would be noise."""
+    defect = _defect(step, increments)
+    clear = defect.noise <= epsilon(step.y) ** 0.75 * defect.turnover
+    counts = (clear | (jnp.abs(defect.value) > defect.noise)) & (defect.turnover > 0)
+    return jnp.where(counts, defect.value * defect.direction, 0)
+
+
+def solve_keeping_energy(
+    solver: Solver, step: Step, guess: Stacked, workspace: Any, owed: PerLane
+) -> tuple[Stages, Correction]:
+    """Solve with the shift held, and renew the shift, until H is kept to its own round-off.
+
+    A defect within that round-off is left alone. Near an equilibrium, or beside a large constant
+    in H, removing it would put far larger errors into the state.
+    """
+    eps = epsilon(step.y)
+
+    def one_pass(carry: tuple) -> tuple:
+        count, running, old, shift, last, _, _ = carry
+        # The first shift needs only half the digits of the stages.
+        tolerance = jnp.where(count == 0, eps**0.5, step.tolerance)
+        shifted = dataclasses.replace(step, shift=shift, tolerance=tolerance)
+        new, _ = solver.stages(shifted, old.increments, workspace)
+        increments = jnp.where(running, new.increments, old.increments)
+        defect = _defect(step, increments)
+        # A step that turns over too little energy would need a large shift to repay anything.
+        wanted = defect.value + jnp.where(defect.noise <= eps ** (1 / 3) * defect.turnover, owed, 0)
+        left = jnp.abs(wanted - jnp.sum(shift * stage_sum(increments), axis=0))
+        stalls = (count > 1) & (left > 0.9 * last)
+        kept = left <= defect.noise * jnp.where(stalls, _STALLED, 1)
+        again = running & new.converged & jnp.isfinite(left) & (count < _MAX_PASSES)
+        again &= (count == 0) | ~(kept | (stalls & (left > last)))
+        # An H that is not finite must show, although its gradient may be.
+        new = Stages(
+            increments + 0 * jnp.where(jnp.isfinite(defect.change), 0, defect.change),
+            jnp.where(running, new.converged & kept, old.converged),
+            old.iterations + running * new.iterations,
+            old.matvecs + running * new.matvecs,
+        )
+        shift = jnp.where(again & ~kept, wanted * defect.direction, shift)
+        return count + 1, again, new, shift, left, defect.change, defect.noise
+
+    no, zero = jnp.zeros(step.h.shape, bool), jnp.zeros_like(step.h)
+    nothing = Stages(guess, no, no.astype(jnp.int32), no.astype(jnp.int32))
+    first = jnp.int32(0), ~no, nothing, jnp.zeros_like(step.y), zero, zero, zero
+    _, _, stages, shift, _, change, noise = lax.while_loop(
+        lambda carry: anywhere(carry[1]), one_pass, first
+    )
+    # Like a sweep that fails, a step that cannot keep H leaves the state where it was.
+    increments = jnp.where(stages.converged, stages.increments, 0 * stages.increments)
+    supplied, lost = _port_work(dataclasses.replace(step, shift=shift), increments)
+    left = jnp.clip(owed + (change - supplied + lost), -_MOST_OWED * noise, _MOST_OWED * noise)
+    correction = select(stages.converged, Correction(shift, left), Correction(0 * step.y, owed))
+    return stages._replace(increments=increments), correction

@@ -1,0 +1,101 @@
+"""The one place that chooses how a problem is solved and differentiated."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..derivatives import times
+from ..derivatives.primitive import Rules, differentiable
+from ..integrate.problem import Path, Plan, Problem, Report
+from ..tracing.control import replace_where
+from . import projected, series, steps, windows
+from .base import Route, gave_up
+
+# The fastest first. Each takes over where the one before has given up.
+ROUTES = (
+    series.ROUTE,
+    windows.ROUTE,
+    projected.ROUTE,
+    steps.ROUTE,
+)
+
+_FAILED = (
+    "A derivative of the solve is not finite. Either it overflows, as it can for chaotic motion "
+    "over a long time; or the model is not differentiable along the trajectory; or the steps "
+    "of the derivative did not converge, which a smaller `dt` cures; or Q is nearly singular, "
+    "which `solver=Direct()` cures."
+)
+
+Job = tuple[Problem, Plan]
+
+
+def routes_for(problem: Problem, plan: Plan) -> list[Route]:
+    found = []
+    for route in ROUTES:
+        if route.suits(problem, plan):
+            found.append(route)
+            if route.is_last(problem, plan):
+                break
+    return found
+
+
+def has_routes_left(problem: Problem, plan: Plan) -> bool:
+    return plan.routes is not None and plan.routes < len(routes_for(problem, plan))
+
+
+def _value(job: Job) -> tuple[Path, Report]:
+    first, *others = routes_for(*job)[: job[1].routes]
+    result = first.run(*job)
+    for route in others:
+        result = replace_where(gave_up(result[1].status), partial(route.run, *job), result)
+    return result
+
+
+def _first_gradient(routes: tuple[Route, ...], job: Job, wanted: Any, cotangent: Path) -> Any:
+    route, rest = routes[0], partial(_first_gradient, routes[1:], job, wanted, cotangent)
+    if route.gradient is None or not (route.suits_gradient or route.suits)(*job):
+        return rest()
+    gradient, void = route.gradient(*job, wanted, cotangent)
+    if void is True:
+        return rest()
+    return gradient if void is False else replace_where(void, rest, gradient)
+
+
+def _moves_along_flow(job: Job, varied: Job) -> bool:
+    """Whether there are derivatives in `ts`, of a solve that stands for the exact flow."""
+    return varied[0].ts is not None and (job[0].dt is None or job[1].is_exponential)
+
+
+def _tangent(job: Job, change: Job, varied: Job, depth: int) -> Path:
+    if _moves_along_flow(job, varied):
+        return times.tangent(integrate, *job, change[0], depth)
+    if depth > 1:
+        return steps.tangent(*job, change[0], varied[0])
+    tangents = (x.tangent(*job, change[0]) for x in ROUTES if x.tangent and x.suits(*job))
+    return next(x for x in tangents if x is not None)
+
+
+def _adjoint(job: Job, wanted: Job, cotangent: Path, varied: Job, depth: int) -> Job:
+    if _moves_along_flow(job, varied):
+        gradient = times.adjoint(integrate, *job, wanted[0], cotangent, depth)
+    elif depth > 1:
+        gradient = steps.adjoint(*job, wanted[0], cotangent, varied[0])
+    else:
+        gradient = _first_gradient(ROUTES, job, wanted[0], cotangent)
+    return gradient, jax.tree.map(jnp.zeros_like, wanted[1])
+
+
+def _guard(job: Job, arrays: list[Array], failed: Array) -> list[Array]:
+    return eqx.error_if(arrays, failed, _FAILED) if job[1].throw else arrays
+
+
+_RULES = Rules(_value, _tangent, _adjoint, _guard)
+
+
+def integrate(problem: Problem, plan: Plan) -> tuple[Path, Report]:
+    """The solve, open to every transformation of JAX."""
+    return differentiable(_RULES, (problem, plan))

@@ -1,0 +1,51 @@
+"""The tangent of a small system's exact flow, at a cost that hardly depends on its stiffness."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ...derivatives.steps import chosen_part
+from ...integrate.problem import Path, Plan, Problem, dynamics_of
+from ...operators.base import dot, materialise
+from ..clock import follows_exact_flow
+from .block_powers import MOST_NORM, Triangle, exponential_power
+
+# Each gap costs some fifty matrix products. Past this size, steps are cheaper unless stiff.
+_MOST_STATES = 32
+# More halvings than this would only be asked for by a matrix that is not finite.
+_MOST_SQUARINGS = 100
+
+
+def tangent(problem: Problem, plan: Plan, change: Any) -> Path | None:
+    """The exponential of [[A, dA], [0, A]] holds the flow and its derivative."""
+    y0 = problem.y0
+    if len(y0) > _MOST_STATES or not follows_exact_flow(problem, plan):
+        return None
+    weights = dynamics_of(problem, plan).weights
+
+    def matrix(moved: Any) -> Array:
+        field = eqx.combine(moved, problem.system).vector_field
+        return materialise(lambda v: weights * field(v / weights), len(y0), y0.dtype)
+
+    A, dA = jax.jvp(matrix, (chosen_part(problem, change).system,), (change.system,))
+    rate = jnp.max(jnp.sum(jnp.abs(A), axis=1))
+
+    def cross(carry: tuple, width: Array) -> tuple:
+        y, dy = carry
+        needed = jnp.ceil(jnp.log2(rate * jnp.abs(width) / MOST_NORM))
+        squarings = jnp.clip(jnp.nan_to_num(needed), 0, _MOST_SQUARINGS).astype(jnp.int32)
+        z = Triangle(A, dA, A).scaled(jnp.ldexp(width, -squarings))
+        flow, derivative, _ = exponential_power(z, squarings)
+        dy = dy + dot(flow, dy) + dot(derivative, y)
+        return (y + dot(flow, y), dy), dy
+
+    start = jnp.zeros_like(y0) if change.y0 is None else change.y0
+    # An invalid problem has no derivative, and must not spoil a sum over a batch.
+    first = jnp.where(problem.valid, weights * jnp.stack([y0, start]), 0)
+    moved = lax.scan(cross, tuple(first), jnp.diff(problem.ts))[1] / weights
+    ys = jnp.concatenate([start[None], jnp.where(problem.valid, moved, 0)])
+    return Path(ys, jnp.zeros((len(ys), 2), y0.dtype))

@@ -1,0 +1,93 @@
+"""Approximate inverses of a step's linearised equations, for any system."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Inexact
+
+from ..dynamics import Stacked, State
+from ..krylov.gmres import gmres_cycle
+from ..operators.base import dot, materialise
+
+Linear = Callable[[Stacked], Stacked]
+
+# Up to this size elimination is written out. A call to LAPACK or to a matrix product would
+# keep XLA from running the whole step loop as one kernel, even if no step ever made it.
+_WRITTEN_OUT = 64
+# Up to this many unknowns (stages × states), a dense LU costs less than GMRES.
+_DENSE_UNKNOWNS = 512
+_GMRES_REDUCTION = 1e-7
+
+
+def _eliminate(
+    matrix: Inexact[Array, "m m *lanes"], rhs: Inexact[Array, "m k *lanes"]
+) -> Inexact[Array, "m k *lanes"]:
+    """Gauss–Jordan elimination with row pivoting, in all lanes at once."""
+    size = len(matrix)
+    rows = lax.broadcasted_iota(jnp.int32, (size, 1, *matrix.shape[2:]), 0)
+
+    def clear_column(k: Array, table: Array) -> Array:
+        column = lax.dynamic_slice_in_dim(table, k, 1, axis=1)
+        best = rows == lax.argmax(jnp.where(rows >= k, jnp.abs(column), -1), 0, jnp.int32)
+        old, pivot_row = table[k], jnp.sum(jnp.where(best, table, 0), axis=0)
+        pivot_row = pivot_row / pivot_row[k]
+        others = jnp.where(best, old - old[k] * pivot_row, table - column * pivot_row)
+        return jnp.where(rows == k, pivot_row, others)
+
+    table = jnp.concatenate([matrix, rhs], axis=1)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), clear_column, table)[:, size:]
+
+
+def invert(matrices: Inexact[Array, "p n n"]) -> Inexact[Array, "p n n"]:
+    if matrices[..., 0].size > _WRITTEN_OUT:
+        return jnp.linalg.inv(matrices)
+    lanes = jnp.moveaxis(matrices, 0, -1)
+    identity = jnp.broadcast_to(jnp.eye(len(lanes), dtype=lanes.dtype)[..., None], lanes.shape)
+    return jnp.moveaxis(_eliminate(lanes, identity), -1, 0)
+
+
+def times(matrices: Inexact[Array, "p n n"], vectors: Inexact[Array, "p n"]) -> Array:
+    if vectors.size > _WRITTEN_OUT:
+        return jax.vmap(dot)(matrices, vectors)
+    return jnp.sum(matrices * vectors[:, None], axis=-1)
+
+
+def dense_solver(operator: Linear, like: Stacked, weights: State) -> Linear:
+    """The function that solves with a linear map of stage arrays, lane by lane."""
+    size, lanes = like.shape[0] * like.shape[1], like.shape[2:]
+
+    def flat(v: Array) -> Array:
+        spread = v.reshape(like.shape[:2] + (1,) * len(lanes)) / weights
+        return (operator(spread) * weights).reshape(size, *lanes)
+
+    matrix = materialise(flat, size, like.dtype)
+    factors = None if size <= _WRITTEN_OUT else lu_factor(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
+
+    def solve(rhs: Stacked) -> Stacked:
+        column = (rhs * weights).reshape(size, 1, *lanes)
+        if factors is None:
+            return _eliminate(matrix, column).reshape(like.shape) / weights
+        solved = lu_solve(factors, jnp.moveaxis(column, (0, 1), (-2, -1)))
+        return jnp.moveaxis(solved[..., 0], -1, 0).reshape(like.shape) / weights
+
+    return solve
+
+
+def approximate_inverse(operator: Linear, like: Stacked, weights: State) -> Linear:
+    """A dense solve if the unknowns are few, and a cycle of GMRES if not."""
+    if like.shape[0] * like.shape[1] <= _DENSE_UNKNOWNS:
+        return dense_solver(operator, like, weights)
+
+    def flat(v: Array) -> Array:
+        return (operator(v.reshape(like.shape) / weights) * weights).ravel()
+
+    def solve(rhs: Stacked) -> Stacked:
+        return (
+            gmres_cycle(flat, (rhs * weights).ravel(), _GMRES_REDUCTION).reshape(like.shape)
+            / weights
+        )
+
+    return solve

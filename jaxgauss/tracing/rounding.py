@@ -1,0 +1,52 @@
+"""How far rounding can move the value of a function, from the operations that compute it."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .lanewise import REARRANGING
+from .program import Operation, trace
+
+_EXACT = REARRANGING | {"neg", "abs", "select_n", "max", "min", "convert_element_type", "name"}
+
+
+def with_rounding(
+    function: Callable[[Array], Array], y: Float[Array, " n"]
+) -> tuple[Float[Array, ""], Float[Array, " n"], Float[Array, ""]]:
+    """The value, the gradient, and Σ |v ∂f/∂v| over `y` and every intermediate result v.
+
+    Times eps, that sum bounds the rounding error. Unlike the size of the value it sees
+    cancellation, as in 1 - cos q near q = 0, and it is the same in any units.
+    """
+    program, constants, _ = trace(function, y)
+
+    def evaluate(y: Array, nudges: list[Array] | None) -> tuple[Array, list[Array]]:
+        values: list[Array] = []
+        numbers = itertools.count()
+
+        def watch(x: Any) -> Any:
+            if not jnp.issubdtype(x.dtype, jnp.floating):
+                return x
+            values.append(x)
+            return x if nudges is None else x + nudges[next(numbers)]
+
+        def apply(operation: Operation, operands: list[Any], constants: Sequence[Any]) -> list:
+            # The terms that a matrix product sums show in the sensitivity to its matrix.
+            if operation.name == "dot_general":
+                larger = int(operands[1].size > operands[0].size)
+                operands[larger] = watch(operands[larger])
+            results = operation.apply(operands, constants)
+            return results if operation.name in _EXACT else list(map(watch, results))
+
+        return program.run(constants, [y], apply)[0], values
+
+    zeros = [jnp.zeros(x.shape, x.dtype) for x in jax.eval_shape(evaluate, y, None)[1]]
+    (value, values), (gradient, slopes) = jax.value_and_grad(evaluate, (0, 1), True)(y, zeros)
+    terms = [v * slope for v, slope in zip([y, *values], [gradient, *slopes], strict=True)]
+    # A square root at zero has an infinite slope, and no error.
+    total = sum(jnp.sum(jnp.where(jnp.isnan(x), 0, jnp.abs(x))).astype(y.dtype) for x in terms)
+    return value, gradient, jax.lax.stop_gradient(jnp.asarray(total))
