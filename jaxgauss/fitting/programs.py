@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..api.arguments import Options, check_output_size
-from ..api.closures import check_state_size
+from ..api.closures import check_state_size, closed
 from ..api.compiled import compiled
 from ..api.outcome import Verdict
 from ..api.pipeline import solve_one
@@ -127,7 +127,7 @@ def _run(model: Model, candidate: Candidate, index: Array, own: Array, solve: Ca
 
 
 def _solve_whole(system: PoissonSystem, y0: Array, options: Options) -> tuple[Array, Verdict]:
-    solution, verdict = solve_one(system, y0, options)
+    solution, verdict = solve_one(*closed(system, y0, options))
     return solution.ys.astype(y0.dtype), Verdict(verdict.code, verdict.messages)
 
 
