@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 
-from ..arrays import real_array
+from ..arrays import number_array
 from .times import check_times
 
 Samples = Float[np.ndarray, "experiments times channels"]
@@ -19,8 +19,8 @@ _CENTRAL = 10, 90
 _FLAT = 1e-6
 
 
-def host_array(value: Any, name: str) -> Float[np.ndarray, "..."]:
-    """In float64, whatever JAX's precision."""
+def host_array(value: Any, name: str, complex_too: bool = False) -> Inexact[np.ndarray, "..."]:
+    """A copy in double precision, whatever JAX's precision."""
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
         raise TypeError(
             "`fit` compiles itself and cannot run under `jit`, `vmap` or `grad`. Call it from "
@@ -28,8 +28,8 @@ def host_array(value: Any, name: str) -> Float[np.ndarray, "..."]:
         )
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
-    real_array(value, name)  # Names what is wrong with anything else.
-    return np.asarray(value, float)
+    kind = number_array(value, name, complex_too).dtype.kind
+    return np.array(value, complex if kind == "c" else float)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Data:
     ts: Float[np.ndarray, "experiments times"]
     observed: Samples
     sigma: Samples
-    y0: Float[np.ndarray, "experiments n"]
+    y0: Inexact[np.ndarray, "experiments n"]
     batch: tuple[int, ...]
     shape: tuple[int, ...]
 
@@ -96,7 +96,7 @@ def _read_sigma(sigma: Any, observed: np.ndarray) -> np.ndarray:
 
 def read_data(ts: Any, observed: Any, y0: Any, sigma: Any, inputs: Any) -> Data:
     given, ts, observed = ts, host_array(ts, "ts"), host_array(observed, "observed")
-    y0 = host_array(y0, "y0")
+    y0 = host_array(y0, "y0", complex_too=True)
     batch = _batch(ts, y0, inputs)
     leading = (*batch, ts.shape[-1])
     if observed.shape[: len(leading)] != leading:

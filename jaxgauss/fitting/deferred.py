@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .loss import Loss
+from .model import trace_model
 from .objective import Objective, Task
 from .point import Point
 from .uncertainty import Uncertainty, uncertainty
@@ -40,7 +41,9 @@ class Deferred:
         return vars(self) | {"objective": None}
 
     def __call__(self) -> Uncertainty:
-        objective = self.objective or Objective(self.task)
+        objective = self.objective or Objective(
+            self.task, trace_model(self.task.model, self.task.data)
+        )
         objective.coordinates, segments = self.coordinates, objective.segments
         point = objective(self.x, segments.length, self.loss)
         if point is not None:

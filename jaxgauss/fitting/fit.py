@@ -22,16 +22,16 @@ from .first_order import FirstOrder, LimitedMemoryBFGS
 from .goal import Minimiser
 from .levenberg import LevenbergMarquardt
 from .loss import read_loss
+from .model import Model, trace_model
 from .objective import Objective, Task
 from .parameters import read_params, read_positive
 from .point import Point
-from .programs import Model
 from .result import Fit, on_device
 from .search import Result, search
 from .times import reported_times
 from .uncertainty import uncertainty
 
-_SOLVE_OPTIONS = "dt", "order", "rtol", "solver", "inputs"
+_SOLVE_OPTIONS = "dt", "order", "rtol", "solver", "inputs", "preserve"
 _RESTARTS = 40
 # Records are sampled several times a period, and every sample ends a step: more would be wasted.
 _ADAPTIVE_ORDER = 8
@@ -39,17 +39,18 @@ _ADAPTIVE_ORDER = 8
 _NUDGE = 0.1
 
 
-def _read_solve_options(data: Data, given: dict[str, Any]) -> Options:
+def _read_solve_options(given: dict[str, Any]) -> Options:
     # Failed trial points never raise and a failed guess always does, whatever `throw` is.
     if unknown := sorted(given.keys() - {*_SOLVE_OPTIONS, "throw"}):
         raise TypeError(
             f"`fit` has no argument `{unknown[0]}`. It passes on only {', '.join(_SOLVE_OPTIONS)}."
         )
-    dt, order, rtol, solver, inputs = map(given.get, _SOLVE_OPTIONS)
+    dt, order, rtol, solver, inputs = map(given.get, _SOLVE_OPTIONS[:-1])
+    preserve = given.get("preserve", "energy")
     if dt is None and order is None:
         order = _ADAPTIVE_ORDER
     for function in inputs if isinstance(inputs, list | tuple) else [inputs]:
-        options = read_options(data.ts[0], dt, order, rtol, solver, function, False, False)
+        options = read_options([0], dt, order, rtol, solver, function, False, False, preserve)
     if isinstance(inputs, list | tuple) and None in inputs:
         raise TypeError("Every experiment needs `inputs` if one has them. Use `lambda t: 0.0`.")
     return dataclasses.replace(options, ts=None, inputs=inputs)
@@ -107,10 +108,14 @@ def _has_own_unknowns(start: Callable[[Any], Any], objective: Objective, guess: 
 
 
 def _state_names(objective: Objective) -> list[str]:
-    batch, is_cut = objective.data.batch, objective.segments.is_cut
-    shape = (*batch, -1, objective.free.shape[1]) if is_cut else (*batch, -1)
-    indices = np.argwhere(objective.free.reshape(shape)).tolist()
-    return [f"{'segment_y0' if is_cut else 'y0'}{index}" for index in indices]
+    data, is_cut, names = objective.data, objective.segments.is_cut, []
+    parts = (".real", ".imag") if objective.traces.is_complex else ("",)
+    count = len(objective.free) // len(data.y0)
+    for segment, column in np.argwhere(objective.free).tolist():
+        part, entry = divmod(column, data.y0.shape[1])
+        index = [segment // count] * len(data.batch) + [segment % count] * is_cut + [entry]
+        names.append(f"{'segment_y0' if is_cut else 'y0'}{index}{parts[part]}")
+    return names
 
 
 def _report(
@@ -119,7 +124,7 @@ def _report(
     data, segments, point, layout = task.data, objective.segments, result.point, task.model.layout
     names = layout.names() + _state_names(objective)
     values = objective.coordinates.values(point.x)
-    states = point.outcome.y0.reshape(*data.batch, task.segments, -1)
+    states = objective.states(point).reshape(*data.batch, task.segments, -1)
     starts = segments.ts[:, 0].reshape(*data.batch, -1)
     return Fit(
         on_device(layout.tree(values)),
@@ -164,7 +169,8 @@ def fit(
     """Find the parameters whose trajectory is closest to measurements, by least squares.
 
     It fits ever longer stretches of the record, and restarts while the residuals suggest a
-    wrong minimum. A second call with the same shapes compiles nothing.
+    wrong minimum. Each call sees what its functions read now, and compiles nothing if only
+    numbers have changed.
 
     Args:
         model: A function params -> system, written in JAX.
@@ -189,8 +195,8 @@ def fit(
             "arctan", as in SciPy's `least_squares`.
         f_scale: The residual, divided by `sigma`, beyond which `loss` counts it less. The
             default is twice the noise, as estimated from the residuals.
-        **solve_options: `dt`, `order`, `rtol`, `solver` and `inputs`, as in `solve`. `inputs`
-            may be a list with one function for each experiment.
+        **solve_options: `dt`, `order`, `rtol`, `solver`, `inputs` and `preserve`, as in `solve`.
+            `inputs` may be a list with one function for each experiment.
 
     Raises:
         ValueError: If an argument is invalid.
@@ -210,8 +216,7 @@ def fit(
     data = read_data(ts, observed, state, sigma, solve_options.get("inputs"))
     count = _read_count(segments, "segments", 1, 1)
     free = _read_free(segments is not None if estimate_y0 is None else estimate_y0, data)
-    has_states = bool(free.any()) or count > 1
-    if not len(guess) and not has_states:
+    if not len(guess) and not free.any() and count == 1:
         raise ValueError("There is nothing to fit: `params` has no numbers, and `y0` is fixed.")
     if callable(y0) and free.any() and not free.all():
         raise ValueError("If `y0` is a function, put its unknown entries in `params`.")
@@ -219,14 +224,13 @@ def fit(
         model,
         observe,
         y0 if callable(y0) and (estimate_y0 is None or not free.any()) else None,
-        _read_solve_options(data, solve_options),
+        _read_solve_options(solve_options),
         layout,
         data.shape[len(data.batch) + 1 :],
-        has_states,
     )
     flags = read_positive(positive, layout, guess)
     task = Task(description, data, guess, flags, free, count, read_loss(loss, f_scale))
-    objective = Objective(task)
+    objective = Objective(task, trace_model(description, data))
     minimise = _minimiser(optimizer, objective)
     usual = _RESTARTS if isinstance(minimise, LevenbergMarquardt) else 0
     restarts = _read_count(restarts, "restarts", usual, 0)
@@ -234,7 +238,7 @@ def fit(
     start = objective.begin()
     if description.start is not None and free.any() and _has_own_unknowns(y0, objective, start):
         task = task._replace(estimated=~free)
-        objective = Objective(task)
+        objective = Objective(task, objective.traces)
         start = objective.begin()
     with _progress_bar(objective) if progress else contextlib.nullcontext():
         found = search(Fitter(objective, minimise, iterations), start, restarts)

@@ -7,9 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Int
 
+from ..api.closures import input_at
 from ..arrays import real_array
+from ..signals import READ_AT, SAMPLE_TIMES, Signal
 from ..status import Requirement
 
 
@@ -18,7 +21,15 @@ class _Chosen(eqx.Module):
     index: Int[Array, ""]
 
     def __call__(self, t: Array) -> Array:
-        values = [jnp.atleast_1d(real_array(f(t), "inputs(t)")) for f in self.functions]
+        for function in self.functions:
+            # Labelled as a signal labels its own, so that all are found together.
+            if hasattr(function, "breakpoints") and not isinstance(function, Signal):
+                checkpoint_name(t, READ_AT)
+                checkpoint_name(
+                    jnp.asarray(real_array(function.breakpoints, "inputs.breakpoints")),
+                    SAMPLE_TIMES,
+                )
+        values = [input_at(function, t) for function in self.functions]
         if len({u.shape for u in values}) > 1:
             raise ValueError(
                 "The `inputs` of all experiments must give the same number of values; got shapes "
@@ -29,13 +40,6 @@ class _Chosen(eqx.Module):
     @property
     def requirements(self) -> list[Requirement]:
         return [x for f in self.functions for x in getattr(f, "requirements", ())]
-
-    @property
-    def breakpoints(self) -> Array:
-        known = [f.breakpoints for f in self.functions if hasattr(f, "breakpoints")]
-        if not known:
-            raise AttributeError("breakpoints")
-        return jnp.concatenate([real_array(x, "inputs.breakpoints").ravel() for x in known])
 
 
 def inputs_of(inputs: Any, index: Int[Array, ""]) -> Any:

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 
 from .data import Data
 from .loss import SCALE_IN_DEVIATIONS, Loss, deviation
+from .model import Model, Traces
 from .parameters import Coordinates, Flags, Values
 from .point import Blocks, Point
-from .programs import Candidate, Model, Outcome, with_gradient, with_tangents
+from .programs import Candidate, Outcome, with_gradient, with_tangents
 from .segments import Samples, cut
 from .times import solver_times
 
@@ -53,22 +54,25 @@ class Task(NamedTuple):
 class Objective:
     """The unknowns are the parameters, then the entries of the segments' states that are `free`."""
 
-    def __init__(self, task: Task):
+    def __init__(self, task: Task, traces: Traces):
         model, data, guess, positive, estimated, count, loss = task
         self.model, self.data, self.parameters = model, data, len(guess)
-        self.segments = segments = cut(data, count, loss.is_robust)
+        self.traces, y0 = traces, data.y0
+        if traces.is_complex:
+            y0, estimated = np.hstack([y0.real, y0.imag]), np.hstack([estimated, estimated])
+        self.segments = segments = cut(data, count, y0.shape[1], loss.is_robust)
         self.loss = Loss(loss.name, loss.scale / segments.variation)
-        self._y0 = data.y0[segments.experiment]
+        self._y0 = y0[segments.experiment]
         free = estimated[segments.experiment] | ~segments.is_first[:, None]
         self._tied = ~free.any(1)
-        self.free = free if model.estimate_y0 else free[:, :0]
+        self.free = free if free.any() else free[:, :0]
         self.coordinates = Coordinates.around(
             np.append(guess, self._y0[free]), np.append(positive, np.zeros(free.sum(), bool))
         )
         self.size = len(self.coordinates.guess)
         self.dtype = jnp.result_type(float)
         self.resolution = _RESOLUTION[self.dtype.name]
-        self._ts = solver_times(segments.ts, self.dtype, model.options.inputs is not None)
+        self._ts = solver_times(segments.ts, self.dtype, traces.reads_time)
         # While `coarse`, solves are only accurate enough to tell minima apart.
         self.coarse = False
         self.on_evaluation: Callable[[Point], None] | None = None
@@ -153,6 +157,11 @@ class Objective:
         chosen = which[np.nonzero(self.free)[0]]
         return np.append(x[: self.parameters], np.where(chosen, new, x[own]))
 
+    def states(self, point: Point) -> Inexact[np.ndarray, "segments n"]:
+        """The initial states as the user writes them."""
+        y0, size = point.outcome.y0, self.data.y0.shape[1]
+        return y0[:, :size] + 1j * y0[:, size:] if self.traces.is_complex else y0
+
     def learn_signs(self, x: Values, failed: Values) -> bool:
         """Find unknowns whose change of sign the model refuses. Says whether there were any."""
         before, after = self.coordinates.values(x), self.coordinates.values(failed)
@@ -182,7 +191,7 @@ class Objective:
         blocks = np.empty((len(point.used), point.used[0].size, self._own))
         for start in range(0, self._own, _DIRECTIONS_AT_ONCE):
             directions = np.eye(_DIRECTIONS_AT_ONCE, self._own, start) * scales
-            tangents = with_tangents(self.model, candidate, directions.astype(self.dtype))[1]
+            tangents = with_tangents(self.traces, candidate, directions.astype(self.dtype))[1]
             columns = slice(start, min(start + _DIRECTIONS_AT_ONCE, self._own))
             blocks[..., columns] = self._blocks(point.x, point.horizon, tangents, columns)
         return blocks
@@ -215,11 +224,11 @@ class Objective:
         candidate, segments = self._candidate(x, horizon), self.segments
         if self.has_jacobian:
             directions = np.diag(self._scales(x)).astype(self.dtype)
-            return jax.device_get(with_tangents(self.model, candidate, directions))
+            return jax.device_get(with_tangents(self.traces, candidate, directions))
         weights = segments.weights * (np.arange(segments.length) < horizon)[:, None]
         misfit = segments.observed if target is None else target, weights, loss
         misfit = jax.tree.map(lambda x: np.asarray(x, self.dtype), misfit)
-        return jax.device_get(with_gradient(self.model, candidate, *misfit))
+        return jax.device_get(with_gradient(self.traces, candidate, *misfit, self._own))
 
     def _blocks(self, x: Values, horizon: int, tangents: Any, columns: slice) -> Blocks:
         """Columns of the Jacobian, from the predictions' derivatives along `_scales`."""

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,32 +11,24 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..api.arguments import Options, check_output_size
-from ..api.closures import check_state_size, closed
+from ..api.building import real_model
 from ..api.compiled import compiled
 from ..api.outcome import Verdict
 from ..api.pipeline import solve_one
-from ..arrays import nonzero, probe, real_array
+from ..arrays import nonzero, probe
+from ..operators.complex import from_parts, to_parts
 from ..system import PoissonSystem
-from .inputs import inputs_of
 from .loss import Loss
-from .parameters import Layout
+from .model import Model as Model  # Version 0.1 pickled it under this module's name.
+from .model import Traces
 
 # The search wastes at most one piece on each horizon, and pays for starting each of the others.
 _SHORTEST_PIECE, _MOST_PIECES = 32, 32
+# Power iterations for the fastest rate, and those that only forget the start. An even difference
+# cancels the units of positions against those of momenta.
+_POWERS, _TRANSIENT = 12, 4
 # Traced inside the programs, and NumPy's outside them.
 Either = Any
-
-
-class Model(eqx.Module):
-    """What stays the same throughout a fit. `start` is `y0`, if that is a function."""
-
-    build: Callable[[Any], PoissonSystem]
-    observe: Callable[[Any, Array], Any] | None
-    start: Callable[[Any], Any] | None
-    options: Options
-    layout: Layout = eqx.field(static=True)
-    measurement: tuple[int, ...] = eqx.field(static=True)
-    estimate_y0: bool = eqx.field(static=True)
 
 
 class Candidate(NamedTuple):
@@ -66,69 +57,54 @@ class Outcome(NamedTuple):
     reach: Any = None
 
 
-def _fastest_rate(system: PoissonSystem, y: Array) -> Array:
+def _fastest_rate(system: PoissonSystem, y0: Array, options: Options) -> Array:
     """A rough spectral radius of the vector field's Jacobian, by power iteration."""
+    system, y0, options = lax.stop_gradient((system, y0, options))
+    state = from_parts(y0) if options.is_complex else y0
+    system, _, y = real_model(system, state, options, options.ts[0])
+
+    def field(y: Array) -> Array:
+        return system.vector_field(y, t=jnp.zeros_like(y[0]))
 
     def iterate(v: Array, _: None) -> tuple[Array, Array]:
-        image = lax.stop_gradient(jax.jvp(system.vector_field, (y,), (v,))[1].astype(y.dtype))
+        image = jax.jvp(field, (y,), (v,))[1].astype(y.dtype)
         growth = jnp.max(jnp.abs(image))
         return image / nonzero(growth), growth
 
-    # An even count cancels the units of positions against those of momenta.
-    growths = lax.scan(iterate, probe(len(y), 3, y.dtype), length=12)[1][4:]
+    growths = lax.scan(iterate, probe(len(y), 3, y.dtype), length=_POWERS)[1][_TRANSIENT:]
     return jnp.nan_to_num(jnp.exp(jnp.mean(jnp.log(growths))))
 
 
-def _build(model: Model, params: Any, size: int) -> PoissonSystem:
-    system = model.build(params)
-    if not isinstance(system, PoissonSystem):
-        raise TypeError(f"`model` must return a `PoissonSystem`; got {type(system).__name__}.")
-    check_state_size(system, size)
-    return system
+def _own_unknowns(candidate: Candidate, index: Array, count: int) -> Float[Array, " own"]:
+    """What one segment depends on: the parameters, then its y0 if `count` includes that."""
+    return jnp.append(candidate.values, candidate.y0[index])[:count]
 
 
-def _measure(model: Model, params: Any, y: Array) -> Array:
-    value = y if model.observe is None else real_array(model.observe(params, y), "observe(...)")
-    if [k for k in value.shape if k != 1] != [k for k in model.measurement if k != 1]:
-        source = "the state has" if model.observe is None else "`observe` returns"
-        raise ValueError(
-            f"Each row of `observed` has shape {model.measurement}, but {source} shape "
-            f"{value.shape}. `observe(params, y)` must give what was measured at one time."
-        )
-    return value.ravel()
-
-
-def _own_unknowns(model: Model, candidate: Candidate, index: Array) -> Float[Array, " own"]:
-    """What one segment depends on: the parameters, then its y0 if that is estimated."""
-    return (
-        jnp.append(candidate.values, candidate.y0[index]) if model.estimate_y0 else candidate.values
-    )
-
-
-def _run(model: Model, candidate: Candidate, index: Array, own: Array, solve: Callable) -> Outcome:
-    params, ts = model.layout.tree(own), candidate.ts[index]
-    y0 = own[len(candidate.values) :] if model.estimate_y0 else candidate.y0[index]
-    if model.start is not None:
-        starts = real_array(model.start(params), "y0").astype(y0.dtype)
-        start = starts if starts.ndim == 1 else starts[candidate.experiment[index]]
-        y0 = jnp.where(candidate.tied[index], start, y0)
-    system = _build(model, params, len(y0))
-    _measure(model, params, y0)  # Refuses a wrong shape before the solve is traced.
-    rate = _fastest_rate(system, y0)
+def _run(
+    traces: Traces, candidate: Candidate, index: Array, own: Array, solve: Callable
+) -> Outcome:
+    values, y0 = jnp.split(own, [len(candidate.values)])
+    y0 = y0 if len(y0) else candidate.y0[index]
+    experiment, ts = candidate.experiment[index], candidate.ts[index]
+    if traces.start is not None:
+        y0 = jnp.where(candidate.tied[index], traces.start(values, experiment), y0)
+    system, options = traces.problem(values, experiment)
+    rate = _fastest_rate(system, y0, dataclasses.replace(options, ts=ts))
     options = dataclasses.replace(
-        model.options,
+        options,
         ts=jnp.where(rate > candidate.rate_limit, ts[0], ts),
         rtol=candidate.rtol,
-        inputs=inputs_of(model.options.inputs, candidate.experiment[index]),
+        solver=traces.solver,
     )
     ys, verdict = solve(system, y0, options)
-    predicted = jax.vmap(lambda y: _measure(model, params, y))(ys)
+    predicted = jax.vmap(lambda y: traces.measure(values, y))(ys)
     return Outcome(predicted, y0, rate, verdict, ys[-1], jnp.max(jnp.abs(ys), axis=0))
 
 
 def _solve_whole(system: PoissonSystem, y0: Array, options: Options) -> tuple[Array, Verdict]:
-    solution, verdict = solve_one(*closed(system, y0, options))
-    return solution.ys.astype(y0.dtype), Verdict(verdict.code, verdict.messages)
+    solution, verdict = solve_one(system, from_parts(y0) if options.is_complex else y0, options)
+    ys = to_parts(solution.ys) if options.is_complex else solution.ys
+    return ys, Verdict(verdict.code, verdict.messages)
 
 
 def _solve_in_pieces(system: PoissonSystem, y0: Array, options: Options) -> tuple[Array, Verdict]:
@@ -164,16 +140,16 @@ def _each_segment(function: Callable[[Array], Any], candidate: Candidate) -> Any
 
 @compiled
 def with_tangents(
-    model: Model, candidate: Candidate, directions: Float[Array, "k own"]
+    traces: Traces, candidate: Candidate, directions: Float[Array, "k own"]
 ) -> tuple[Outcome, Float[Array, "segments k times channels"]]:
     """The derivatives of each segment's predictions along `directions`."""
 
     def segment(index: Array) -> tuple[Outcome, Array]:
         def predict(own: Array) -> tuple[Array, Outcome]:
-            outcome = _run(model, candidate, index, own, _solve_in_pieces)
+            outcome = _run(traces, candidate, index, own, _solve_in_pieces)
             return outcome.predicted, outcome
 
-        own = _own_unknowns(model, candidate, index)
+        own = _own_unknowns(candidate, index, directions.shape[1])
         tangents, outcome = jax.vmap(
             lambda direction: jax.jvp(predict, (own,), (direction,), has_aux=True)[1:]
         )(directions)
@@ -184,21 +160,22 @@ def with_tangents(
 
 @compiled
 def with_gradient(
-    model: Model,
+    traces: Traces,
     candidate: Candidate,
     target: Float[Array, "segments times channels"],
     weights: Float[Array, "segments times channels"],
     loss: Loss,
+    count: int,
 ) -> tuple[Outcome, Float[Array, "segments own"]]:
     """Each segment's gradient of half the loss of the errors weights · (predicted - target)."""
 
     def segment(index: Array) -> tuple[Outcome, Array]:
         def weighted_errors(own: Array) -> tuple[Array, Outcome]:
-            outcome = _run(model, candidate, index, own, _solve_whole)
+            outcome = _run(traces, candidate, index, own, _solve_whole)
             errors = jnp.where(weights[index] > 0, outcome.predicted - target[index], 0)
             return weights[index] * errors, outcome
 
-        own = _own_unknowns(model, candidate, index)
+        own = _own_unknowns(candidate, index, count)
         errors, pull_back, outcome = jax.vjp(weighted_errors, own, has_aux=True)
         return outcome, pull_back(loss.influence(errors))[0]
 

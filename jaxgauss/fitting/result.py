@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from ..display import html_table, text_table
 from .deferred import Deferred
@@ -37,7 +37,7 @@ class Fit:
     """
 
     params: PyTree
-    y0: Float[Array, "*experiments n"]
+    y0: Inexact[Array, "*experiments n"]
     ts: Float[Array, "*experiments times"]
     observed: Float[Array, "*samples"]
     predicted: Float[Array, "*samples"]
@@ -50,7 +50,7 @@ class Fit:
     _values: Values
     _uncertainty: Uncertainty | Callable[[], Uncertainty]
     segment_ts: Float[Array, "*experiments segments"] | None = None
-    segment_y0: Float[Array, "*experiments segments n"] | None = None
+    segment_y0: Inexact[Array, "*experiments segments n"] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

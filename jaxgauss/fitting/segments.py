@@ -62,9 +62,9 @@ def _bounds(measured: Bool[np.ndarray, " times"], count: int) -> np.ndarray:
     return np.concatenate([[0], rows[np.arange(1, count) * len(rows) // count], [len(measured)]])
 
 
-def _check_count(data: Data, count: int) -> None:
+def _check_count(data: Data, count: int, size: int) -> None:
     """A segment's state would fit as many measurements as it has entries, whatever the model."""
-    measured, size = data.present.any(2).sum(1), data.y0.shape[1]
+    measured = data.present.any(2).sum(1)
     most = np.minimum(measured // 2, data.present.sum((1, 2)) // (size + 1))
     if count > max(most.min(), 1):
         record = f"Experiment {np.argmin(most)}" if data.batch else "The record"
@@ -75,14 +75,17 @@ def _check_count(data: Data, count: int) -> None:
         )
 
 
-def cut(data: Data, count: int, robust: bool) -> Segments:
-    """`count` segments from each record. If `robust`, outliers do not inflate the variation."""
-    _check_count(data, count)
+def cut(data: Data, count: int, size: int, robust: bool) -> Segments:
+    """`count` segments from each record, for states of `size` real numbers.
+
+    If `robust`, outliers do not inflate the variation.
+    """
+    _check_count(data, count, size)
     bounds = np.array([_bounds(measured, count) for measured in data.present.any(2)])
     starts, ends = bounds[:, :-1].reshape(-1, 1), bounds[:, 1:].reshape(-1, 1)
     lasts = np.minimum(ends, data.length - 1)
     rows = starts + np.arange(np.max(lasts - starts) + 1)
-    experiment = np.repeat(np.arange(len(data.ts)), count)
+    experiment = np.repeat(np.arange(len(data.ts), dtype=np.int32), count)
     where, owned = (experiment[:, None], np.minimum(rows, lasts)), rows < ends
     present, spread = data.present[where] & owned[..., None], variation(data, robust)
     return Segments(
