@@ -8,6 +8,7 @@ from .api.solve import solve
 from .fitting.fit import fit
 from .fitting.result import Fit
 from .operators.base import MatrixFree
+from .operators.combination import LinearCombination
 from .signals import sampled
 from .solvers.bfgs import BFGS
 from .solvers.broyden import Broyden
@@ -16,6 +17,7 @@ from .solvers.fixed_point import FixedPoint
 from .solvers.newton import Newton
 from .solvers.picard import Picard
 from .solvers.qlanczos import QLanczos
+from .solvers.rational_krylov import RationalKrylov
 from .status import SolveError, Status
 from .system import PoissonSystem, SecondOrderSystem, Timed
 
@@ -28,11 +30,13 @@ __all__ = [
     "Fit",
     "FixedPoint",
     "Iterates",
+    "LinearCombination",
     "MatrixFree",
     "Newton",
     "Picard",
     "PoissonSystem",
     "QLanczos",
+    "RationalKrylov",
     "SecondOrderSystem",
     "Solution",
     "SolveError",

@@ -22,6 +22,9 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 5
     INDEFINITE = 6
     NEARLY_SINGULAR = 7
+    BASIS_EXHAUSTED = 8
+    UNDETERMINED = 9
+    INPUTS_TOO_DETAILED = 10
 
     @property
     def message(self) -> str:
@@ -33,7 +36,7 @@ _MESSAGES = {
     Status.NOT_CONVERGED: (
         "The implicit equations of a step did not converge. Use a smaller `dt`, or leave `dt` "
         "out to have steps chosen; raise the solver's `max_iterations`; or, for a stiff system, "
-        "use `Direct()` (linear, with dense or banded matrices) or `Newton()` (nonlinear). "
+        "use `Direct()` (linear, with dense or sparse matrices) or `Newton()` (nonlinear). "
         "`Direct()` also suits a singular Q better than `QLanczos()`."
     ),
     Status.NOT_FINITE: (
@@ -48,7 +51,7 @@ _MESSAGES = {
     Status.TOO_MANY_STEPS: (
         f"The solve would take more than the limit of {MAX_STEPS:.0e} steps. Use a larger `dt` "
         "or a shorter `ts`, and check their units. A stiff system needs a `dt` that steps over "
-        "its fastest modes."
+        "its fastest modes, or `solver=RationalKrylov()` if it is a linear structure."
     ),
     Status.INDEFINITE: (
         "`Q` must be positive semidefinite, but the solve met a state of negative energy. Check "
@@ -58,6 +61,22 @@ _MESSAGES = {
         "`Q` is singular or nearly so, as for a structure fixed nowhere, and this motion lies so "
         "close to its kernel that a Krylov basis loses accuracy. Use `solver=Direct()` or "
         "`solver=Picard()`, which need no Q-norm, or remove the drift from `y0`."
+    ),
+    Status.BASIS_EXHAUSTED: (
+        "The basis of `RationalKrylov` is full, and its error is still above `rtol`; a warning "
+        "has said how far. Too many modes take part. Accept that error with "
+        "`solver=RationalKrylov(rtol=...)`, raise its `max_iterations`, or add damping in "
+        "proportion to K. To follow waves through the whole mesh, give `dt` and `solver=Direct()`."
+    ),
+    Status.UNDETERMINED: (
+        "Some motion of the structure has neither mass, damping nor stiffness, so nothing "
+        "determines it. Remove or support the coordinates that no element uses, and check that "
+        "`M` is positive definite but for whole rows and columns of zeros."
+    ),
+    Status.INPUTS_TOO_DETAILED: (
+        "`RationalKrylov` has no room for the inputs of this run: they jump or swing thousands of "
+        "times between saved times, or `dt` gives too many steps. Give the inputs through "
+        "`sampled`, save more times, or leave `dt` out."
     ),
     Status.INVALID_INPUT: (
         "An argument is invalid. Call again with `throw=True` for an error that names it."

@@ -6,14 +6,19 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
 from ..arrays import number_array, on_device, real_array, time_array
 from ..gauss.pade import stage_count
 from ..integrate.progress import bar_class
+from ..operators.base import Operator
+from ..operators.convert import as_operator
+from ..operators.entries import SPARSE
+from ..operators.sparse import from_entries
 from ..solvers.base import Solver
-from ..system import PoissonSystem
+from ..system import PoissonSystem, SecondOrderSystem
 
 _STATIC = {"static": True}
 
@@ -38,6 +43,7 @@ class Options:
     routes: int | None = dataclasses.field(default=None, metadata=_STATIC)
     single_step: bool = dataclasses.field(default=False, metadata=_STATIC)
     preserve: str = dataclasses.field(default="energy", metadata=_STATIC)
+    sensors: Any = None
     # What rounding to float32 took off each of `ts`.
     residue: Any = None
     breakpoints: Any = None
@@ -149,6 +155,37 @@ def read_state(y: Any, name: str) -> Inexact[Array, " n"]:
             f"`{name}` must be a 1-D array; got shape {y.shape}. For many, use `solve_batch`."
         )
     return y
+
+
+def _picking(indices: Any, size: int) -> Any:
+    found = None if isinstance(indices, jax.core.Tracer) else np.ravel(np.asarray(indices))
+    if found is None or found.dtype.kind not in "iu" or np.any((found < -size) | (found >= size)):
+        raise ValueError(
+            f"`sensors` must be a matrix, or a list of indices of the state: integers below {size} "
+            f"that are not traced. Got {indices!r}."
+        )
+    count = len(found)
+    return from_entries(np.arange(count), found % size, np.ones(count, np.float32), (count, size))
+
+
+def read_sensors(sensors: Any, system: PoissonSystem, size: int) -> Any:
+    """An operator with one row for each sensor, and one column for each entry of the state."""
+    if sensors is None:
+        return None
+    if not isinstance(sensors, Operator) and np.ndim(sensors) < 2:
+        return _picking(sensors, size)
+    matrix: Any = as_operator(sensors, "sensors")
+    widths = (size // 2, size) if isinstance(system, SecondOrderSystem) else (size,)
+    allowed = " or ".join(map(str, widths))
+    is_dense = isinstance(matrix, jax.Array) and not jnp.iscomplexobj(matrix)
+    if not (is_dense or isinstance(matrix, SPARSE)) or matrix.shape[1] not in widths:
+        raise ValueError(
+            f"`sensors` must be a real dense or sparse matrix with {allowed} columns; got "
+            f"{type(sensors).__name__} with shape {matrix.shape}."
+        )
+    if is_dense:
+        return jnp.pad(matrix, [(0, 0), (0, size - matrix.shape[1])])
+    return dataclasses.replace(matrix, size=(matrix.shape[0], size))
 
 
 def check_output_size(shape: tuple[int, ...], dtype: Any) -> None:

@@ -18,7 +18,7 @@ class Solution(eqx.Module):
 
     Attributes:
         ts: The saved times, as given.
-        ys: The state at each.
+        ys: The state at each; or with `sensors`, their readings.
         energy: H at each.
         supplied: The energy that the inputs, and a `Timed` H, have supplied since `ts[0]`.
         dissipated: The energy that damping has removed since `ts[0]`.

@@ -1,5 +1,6 @@
 """`solve`: one trajectory."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -12,8 +13,8 @@ from ..solvers.base import Solver
 from ..system import PoissonSystem
 from .arguments import (
     Options,
-    check_output_size,
     read_options,
+    read_sensors,
     read_state,
     read_system,
     with_exact_times,
@@ -21,13 +22,12 @@ from .arguments import (
 from .closures import closed
 from .compiled import compiled
 from .outcome import Verdict
-from .pipeline import finish, solve_one
+from .pipeline import finish, solve_one, warn_of_long_run
 from .solution import Solution
 
 
 @compiled
 def _solve(system: PoissonSystem, y0: Array, options: Options) -> tuple[Solution, Verdict]:
-    check_output_size((len(options.ts), len(y0)), y0.dtype)
     solution, verdict = solve_one(
         system, y0, options, jnp.array([0.0, 1.0]) if options.progress else None
     )
@@ -49,6 +49,7 @@ def solve(
     throw: bool = True,
     progress: bool = False,
     preserve: Literal["energy", "symplectic"] = "energy",
+    sensors: Any = None,
 ) -> Solution:
     """Integrate y' = (J - R) ∇H + G u(t) by Gauss collocation.
 
@@ -70,6 +71,9 @@ def solve(
         preserve: For a general `H`, "energy" keeps it to round-off, and "symplectic" is plain
             Gauss collocation, which keeps the symplectic form and quadratic invariants instead.
             For a quadratic energy they are the same.
+        sensors: What to save in `ys` in place of the whole state: a list of its indices, or a
+            matrix with a row for each reading. For a mechanical system, a matrix half as wide
+            reads the positions. `RationalKrylov` then never forms the states.
 
     Raises:
         ValueError: If an argument is invalid.
@@ -78,5 +82,8 @@ def solve(
     """
     options = read_options(ts, dt, order, rtol, solver, inputs, throw, progress, preserve)
     arguments = read_system(system), read_state(y0, "y0"), with_exact_times(options, ts)
-    system, y0, options = closed(*arguments)
-    return finish(functools.partial(_solve, system, y0), options)
+    sensors = read_sensors(sensors, system, len(arguments[1]))
+    model, y0, options = closed(*arguments)
+    warn_of_long_run(system, len(y0), options)
+    options = options if sensors is None else dataclasses.replace(options, sensors=sensors)
+    return finish(functools.partial(_solve, model, y0), options)

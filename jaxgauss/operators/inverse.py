@@ -6,11 +6,18 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
-from ..arrays import epsilon, nonzero
+from ..arrays import epsilon, nonzero, on_device, on_host
 from .base import Matvec, Operator, Vector, diagonal_of, dot
 
 _MAX_ITERATIONS = 2000
+
+
+def reciprocal(x: Array) -> Array:
+    """1 / x, and zero for zero: a coordinate with no mass has no momentum and no kinetic energy."""
+    x, xp = on_host(x)
+    return on_device(xp.where(x == 0, 0, 1 / xp.where(x == 0, 1, x)).astype(x.dtype))
 
 
 def _conjugate_gradients(scaling: Vector, matvec: Matvec, rhs: Vector) -> Vector:
@@ -38,7 +45,7 @@ def _conjugate_gradients(scaling: Vector, matvec: Matvec, rhs: Vector) -> Vector
 
 
 class Inverse(Operator):
-    """M⁻¹ for a symmetric positive definite M.
+    """M⁻¹ for a symmetric positive definite M, which may also have rows of zeros.
 
     A mass matrix scaled by its diagonal is well conditioned at any mesh size, so a few
     dozen CG iterations reach round-off.
@@ -58,4 +65,4 @@ class Inverse(Operator):
         return lax.custom_linear_solve(self.matrix.mv, v, solve, solve)
 
     def diagonal(self, dtype: Any) -> Vector:
-        return 1 / diagonal_of(self.matrix, self.size, dtype)
+        return reciprocal(diagonal_of(self.matrix, self.size, dtype))

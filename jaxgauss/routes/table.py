@@ -11,15 +11,20 @@ from jaxtyping import Array
 from ..derivatives import times
 from ..derivatives.primitive import Rules, differentiable
 from ..integrate.problem import Path, Plan, Problem, Report
+from ..system.poisson import energy_at
 from ..tracing.control import replace_where
-from . import projected, series, steps, windows
+from . import projected, propagator, rational, series, steps, windows
 from .base import Route, gave_up
+from .rational import by_steps
 
 # The fastest first. Each takes over where the one before has given up.
 ROUTES = (
+    propagator.ROUTE,
+    rational.ROUTE,
     series.ROUTE,
     windows.ROUTE,
     projected.ROUTE,
+    by_steps.ROUTE,
     steps.ROUTE,
 )
 
@@ -47,11 +52,23 @@ def has_routes_left(problem: Problem, plan: Plan) -> bool:
     return plan.routes is not None and plan.routes < len(routes_for(problem, plan))
 
 
-def _value(job: Job) -> tuple[Path, Report]:
+def _run(route: Route, job: Job, with_energy: bool) -> tuple[Path, tuple[Report, Any]]:
+    if route is rational.ROUTE:
+        path, report, energy = rational.run_with_energy(*job)
+        return path, (report, energy)
+    path, report = route.run(*job)
+    energy = (
+        jax.vmap(partial(energy_at, job[0].system))(path.ys, job[0].ts) if with_energy else None
+    )
+    return path, (report, energy)
+
+
+def _value(job: Job) -> tuple[Path, tuple[Report, Any]]:
     first, *others = routes_for(*job)[: job[1].routes]
-    result = first.run(*job)
+    run = partial(_run, job=job, with_energy=first is rational.ROUTE)
+    result = run(first)
     for route in others:
-        result = replace_where(gave_up(result[1].status), partial(route.run, *job), result)
+        result = replace_where(gave_up(result[1][0].status), partial(run, route), result)
     return result
 
 
@@ -70,20 +87,26 @@ def _moves_along_flow(job: Job, varied: Job) -> bool:
     return varied[0].ts is not None and (job[0].dt is None or job[1].is_exponential)
 
 
+def _step_loop(job: Job) -> Any:
+    return by_steps if by_steps.suits(*job) else steps
+
+
 def _tangent(job: Job, change: Job, varied: Job, depth: int) -> Path:
+    by_steps.refuse_what_is_missing(*job, varied, depth)
     if _moves_along_flow(job, varied):
         return times.tangent(integrate, *job, change[0], depth)
     if depth > 1:
-        return steps.tangent(*job, change[0], varied[0])
+        return _step_loop(job).tangent(*job, change[0], varied[0])
     tangents = (x.tangent(*job, change[0]) for x in ROUTES if x.tangent and x.suits(*job))
     return next(x for x in tangents if x is not None)
 
 
 def _adjoint(job: Job, wanted: Job, cotangent: Path, varied: Job, depth: int) -> Job:
+    by_steps.refuse_what_is_missing(*job, varied, depth)
     if _moves_along_flow(job, varied):
         gradient = times.adjoint(integrate, *job, wanted[0], cotangent, depth)
     elif depth > 1:
-        gradient = steps.adjoint(*job, wanted[0], cotangent, varied[0])
+        gradient = _step_loop(job).adjoint(*job, wanted[0], cotangent, varied[0])
     else:
         gradient = _first_gradient(ROUTES, job, wanted[0], cotangent)
     return gradient, jax.tree.map(jnp.zeros_like, wanted[1])
@@ -96,6 +119,12 @@ def _guard(job: Job, arrays: list[Array], failed: Array) -> list[Array]:
 _RULES = Rules(_value, _tangent, _adjoint, _guard)
 
 
+def integrate_with_energy(problem: Problem, plan: Plan) -> tuple[Path, Report, Any]:
+    """`integrate`, and the energies where a route knows them already. They have no derivatives."""
+    path, (report, energy) = differentiable(_RULES, (problem, plan))
+    return path, report, energy
+
+
 def integrate(problem: Problem, plan: Plan) -> tuple[Path, Report]:
     """The solve, open to every transformation of JAX."""
-    return differentiable(_RULES, (problem, plan))
+    return integrate_with_energy(problem, plan)[:2]

@@ -9,10 +9,11 @@ from ..arrays import dither, epsilon
 from ..dynamics import Dynamics, Stacked
 from ..gauss.tableau import Tableau
 from ..system import PoissonSystem
+from . import wide
 from .base import Solver, Stages, Step
 from .frozen import Frozen
 from .inverses import dense_solver
-from .resolvent import MAX_BANDWIDTH, MAX_DENSE, Resolvent
+from .resolvent import MAX_DENSE, Resolvent
 from .sweeps import keep_if_converged, refine
 
 
@@ -32,17 +33,18 @@ class Direct(Solver):
     """A factorisation, for small or stiff linear systems. It is kept while the step stays.
 
     Sparse systems that can be ordered into a narrow band, such as chains and beams, get a
-    banded factorisation at any size. Others get a dense one, up to 2,048 states.
+    banded factorisation at any size. Others get a dense one up to 2,048 states, and beyond that
+    a sparse one from SciPy's SuperLU, through a host callback.
     """
 
     def check(self, system: PoissonSystem, size: int) -> None:
         self._check_linear(system)
-        if not Resolvent.exists(system, size):
+        if not (Resolvent.exists(system, size) or wide.can_factorise(system)):
             raise ValueError(
                 f"`Direct()` cannot factorise this system: {size} states are too many for a dense "
-                f"matrix (limit {MAX_DENSE}), and its operators are not sparse matrices with a "
-                f"bandwidth of at most {MAX_BANDWIDTH}. Leave `solver` out or use `QLanczos()`, "
-                "with a smaller `dt` if it does not converge; or reduce the model."
+                f"matrix (limit {MAX_DENSE}), and not all its operators are sparse matrices. Give "
+                "them as SciPy or JAX sparse matrices. With products alone, use `QLanczos()` and a "
+                "`dt` small enough for it to converge."
             )
 
     def workspace(self, dynamics: Dynamics, tableau: Tableau) -> Any:

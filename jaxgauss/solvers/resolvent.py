@@ -18,6 +18,7 @@ from ..operators.blocks import BlockDiagonal
 from ..operators.inverse import Inverse
 from ..system import PoissonSystem
 from ..tracing.control import anywhere
+from . import wide
 from .base import mix
 from .inverses import invert, times
 
@@ -55,7 +56,10 @@ class Factorisation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Resolvent:
-    """Solves (I - h diag(b) μ ⊗ A) L = r: banded if `ordering` is set, and dense if not."""
+    """Solves (I - h diag(b) μ ⊗ A) L = r: banded if `ordering` is set, else dense.
+
+    What is too large for either is factorised on the host, which keeps the factors itself.
+    """
 
     dynamics: Dynamics
     tableau: Tableau
@@ -63,6 +67,7 @@ class Resolvent:
 
     @staticmethod
     def exists(system: PoissonSystem, size: int, max_dense: int = MAX_DENSE) -> bool:
+        """Whether there is a factorisation that needs no host."""
         return size <= max_dense or _ordering(system, size) is not None
 
     @classmethod
@@ -71,6 +76,10 @@ class Resolvent:
         ordering = None if size <= _ALWAYS_DENSE else _ordering(dynamics.system, size)
         return cls(dynamics, tableau, ordering)
 
+    @property
+    def _is_wide(self) -> bool:
+        return self.ordering is None and len(self.dynamics.weights) > MAX_DENSE
+
     def _eigensystem(self) -> list[np.ndarray]:
         dtype = jnp.result_type(self.dynamics.weights.dtype, 1j)
         return [x.astype(dtype) for x in self.tableau.eigensystem()]
@@ -78,6 +87,8 @@ class Resolvent:
     def _factorise(self, h: Array) -> Any:
         dynamics, weights = self.dynamics, self.dynamics.weights
         shifts = h * self._eigensystem()[0]
+        if self._is_wide:
+            return shifts
         if self.ordering is None:
             # In weighted coordinates, pivoting does not depend on the units.
             matrix = materialise(
@@ -123,6 +134,9 @@ class Resolvent:
         """A solution good to a few digits less than round-off; callers refine it."""
         _, into, back = self._eigensystem()
         weights, ordering = self.dynamics.weights, self.ordering
+        if self._is_wide:
+            solved = wide.solve_shifted(self.dynamics.system, factorisation.factors, mix(into, rhs))
+            return mix(back, solved).real
         if ordering is None:
             solved = times(factorisation.factors, mix(into, rhs * weights))
             return mix(back, solved).real / weights

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +14,20 @@ from ..operators.base import AnyOperator, Operator, Vector, apply, as_pytree, en
 from ..operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from ..operators.complex import Complex
 from ..operators.convert import as_operator, is_state_function
-from ..operators.inverse import Inverse
+from ..operators.entries import SPARSE
+from ..operators.inverse import Inverse, reciprocal
 from ..operators.properties import forgiven_defect
-from ..status import Requirement, is_positive, require
+from ..status import Requirement, is_not_negative, is_positive, require
 from ..tracing.modes import usual_modes
 from .energies import Friction, Hamiltonian, MechanicalEnergy, halves, square_at, timed_like
 from .poisson import PoissonSystem, _vectorised, effort_at
 from .terms import Timed, common_size
+
+NEEDS_MASS = (
+    "`M` must be positive definite: every mass must be positive and finite. Coordinates with no "
+    "mass need a sparse `K`, no `V`, and `solver=RationalKrylov()` in `solve`, `solve_batch` or "
+    "`fit`."
+)
 
 
 def _read_parts(given: dict[str, Any]) -> tuple[dict[str, Any], int | None]:
@@ -51,10 +59,17 @@ def _damping(C: Any, half: int | None, energy: Any, *timed: Any) -> Any:
     return None if C is None else BlockDiagonal(half, None, C)
 
 
-def _inverse_mass(mass: AnyOperator, half: int) -> tuple[AnyOperator, tuple[Requirement, ...]]:
+def _lacks_mass(mass: Any) -> bool:
+    """Whether a constant mass matrix is known to have a zero on its diagonal."""
+    entries = entries_of(mass)
+    return entries is not None and not np.all(entries if entries.ndim == 1 else entries.diagonal())
+
+
+def _inverse_mass(
+    mass: AnyOperator, half: int, may_be_zero: bool
+) -> tuple[AnyOperator, tuple[Requirement, ...]]:
     def positive(values: Any) -> Requirement:
-        message = "`M` must be positive definite: every mass must be positive and finite."
-        return require(is_positive(values), message)
+        return require((is_not_negative if may_be_zero else is_positive)(values), NEEDS_MASS)
 
     if isinstance(mass, Operator):
         entries = entries_of(mass)
@@ -63,7 +78,7 @@ def _inverse_mass(mass: AnyOperator, half: int) -> tuple[AnyOperator, tuple[Requ
     matrix, xp = on_host(mass)
     if matrix.ndim == 1:
         checks: tuple[Requirement, ...] = (positive(matrix),)
-        return on_device(1 / matrix), checks
+        return reciprocal(mass), checks
     root = xp.sqrt(xp.abs(xp.diagonal(matrix)))
     asymmetric = xp.abs(matrix - matrix.T) > forgiven_defect(matrix) * xp.outer(root, root)
     checks = (require(~asymmetric, "`M` must be symmetric. Check its assembly."),)
@@ -71,7 +86,7 @@ def _inverse_mass(mass: AnyOperator, half: int) -> tuple[AnyOperator, tuple[Requ
         pivots = xp.diagonal(xp.linalg.cholesky(matrix))
     except np.linalg.LinAlgError:
         pivots = np.zeros(half)
-    checks += (positive(pivots),)
+    checks += (require(is_positive(pivots), NEEDS_MASS),)
     inverse = xp.linalg.inv(matrix.astype(float) if is_known(matrix) else matrix).astype(mass.dtype)
     return on_device((inverse + inverse.T) / 2), checks
 
@@ -86,6 +101,8 @@ def canonical_system(H: Callable[..., Any], C: Any, B: Any) -> PoissonSystem:
 
 class SecondOrderSystem(PoissonSystem):
     """A mechanical system from `PoissonSystem.from_second_order`, with state (q, M q')."""
+
+    has_massless: bool = eqx.field(static=True, default=False)
 
     @usual_modes()
     def __init__(
@@ -103,10 +120,13 @@ class SecondOrderSystem(PoissonSystem):
         parts, half = _read_parts({"M": M, "K": K, "C": C, "B": B})
         V = None if V is None else _read_function(V, "V", "q -> potential energy")
         mass, inverse, K = parts["M"], None, parts["K"]
+        self.has_massless = False
         if not is_state_function(mass):
             if half is None:
                 raise ValueError("At least one of `M`, `K`, `C` and `B` must have a known shape.")
-            (inverse, checks), mass = _inverse_mass(mass, half), None
+            may_be_zero = isinstance(K, SPARSE) and V is None and not is_state_function(parts["C"])
+            self.has_massless = may_be_zero and _lacks_mass(mass)
+            (inverse, checks), mass = _inverse_mass(mass, half, may_be_zero), None
             requirements += checks
         energy = MechanicalEnergy(mass, inverse, K, V)
         quadratic = inverse is not None and V is None
@@ -126,7 +146,7 @@ class SecondOrderSystem(PoissonSystem):
         if isinstance(inverse, Inverse):
             return inverse.matrix
         inverse, xp = on_host(inverse)
-        return on_device(1 / inverse if inverse.ndim == 1 else xp.linalg.inv(inverse))
+        return reciprocal(inverse) if inverse.ndim == 1 else on_device(xp.linalg.inv(inverse))
 
     @usual_modes()
     def state(

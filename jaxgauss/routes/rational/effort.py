@@ -1,0 +1,45 @@
+"""A rough count of the work that other routes would need, to tell when a basis pays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...operators.entries import diagonal, places
+
+# Products with K for each radian of the fastest mode: a lossless run needs about one.
+_WITH_STEPS = 10
+# Each of them then applies the inverse of a consistent mass matrix, by this many iterations.
+_MASS_ITERATIONS = 40
+# In operations on matrix entries: a third of a second, and half a minute.
+_QUICK, _BEARABLE = 3e8, 3e10
+# With fewer radians than this, a polynomial basis is not much longer than a rational one.
+_STIFF = 300
+
+
+class Effort(NamedTuple):
+    """`radians` is how far the fastest mode turns in the run. The others count operations."""
+
+    radians: float
+    stepping: float
+    factorising: float
+
+    @classmethod
+    def of(cls, M: Any, K: Any, C: Any, duration: float, driven: bool) -> "Effort":
+        mass, (rows, columns, _) = diagonal(M), places(K)
+        if not mass.all():
+            return cls(np.inf, np.inf, 0)
+        # The motion of one coordinate by itself gives a lower bound on the spectral radius.
+        rates = np.sqrt(np.abs(diagonal(K) / mass)), 0 if C is None else diagonal(C) / mass
+        radians = float(np.max(np.maximum(*rates)) * abs(duration))
+        products = _WITH_STEPS if driven or C is not None else 1
+        products *= _MASS_ITERATIONS if len(places(M).rows) > len(mass) else 1
+        band = float(np.max(np.abs(rows - columns), initial=0))
+        return cls(radians, radians * products * len(rows), len(mass) * min(band**2, len(mass)))
+
+    @property
+    def favours_a_basis(self) -> bool:
+        return self.radians > _STIFF and self.stepping > max(_QUICK, self.factorising)
+
+    @property
+    def allows_steps(self) -> bool:
+        return self.stepping < _BEARABLE

@@ -1,0 +1,139 @@
+"""The structure within a basis, and its motion: again a mechanical system, with a power balance."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from ...status import Status
+from .basis import Basis
+from .flow import Flow, History
+from .schedule import Schedule
+from .structure import Refusal, Rows, times
+
+# A coordinate with no mass follows its forces with a lag of this share of the run. It is then
+# an ordinary, very fast one, and needs no equations of its own in any derivative.
+_LAG = 1e-11
+
+
+class Excitation(NamedTuple):
+    """What sets a structure in motion. The force is `loads`ᵀ u(t)."""
+
+    position: Float[np.ndarray, " N"]
+    momentum: Float[np.ndarray, " N"]
+    loads: Float[np.ndarray, "m N"]
+    polynomials: Float[np.ndarray, "pieces w"]
+
+
+class Motion:
+    """The solution in a basis. The state z is scaled so that its entries have like energies.
+
+    `position`, `velocity` and `acceleration` map z to coordinates in the basis, and `inputs`
+    to u. A force f, in those coordinates, adds f @ `velocity` to z'.
+    """
+
+    def __init__(self, basis: Basis, excitation: Excitation, schedule: Schedule):
+        self.basis, self.excitation, self.schedule = basis, excitation, schedule
+        k, m, w = len(basis), len(excitation.loads), excitation.polynomials.shape[1]
+        rotation, lags = _massless_modes(basis)
+        lag = _LAG * (abs(schedule.duration) or 1)
+        self._static = basis.massless & (lags <= lag)
+        # Exact zeros, as rounding errors here would be divided by the lag.
+        coupled = np.outer(~self._static, ~self._static)
+        stiffness = coupled * (rotation.T @ basis.stiffness @ rotation) + np.diag(self._static)
+        damping = coupled * (rotation.T @ basis.damping @ rotation)
+        inertia = np.where(basis.massless, lag * np.maximum(lags, lag), 1)
+        pole = basis.structure.pole
+        try:
+            root = np.linalg.cholesky(stiffness + pole * damping + pole**2 * basis.mass).T
+        except np.linalg.LinAlgError as error:
+            raise Refusal(Status.INDEFINITE) from error
+        zero = functools.partial(np.zeros, dtype=float)
+        position = np.hstack([_inverse_of_upper(root), zero((k, k + w))])
+        velocity = np.hstack([zero((k, k)), np.diag(inertia**-0.5), zero((k, w))])
+        self.inputs = np.eye(m, 2 * k + w, 2 * k)
+        self._loads = rotation.T @ basis.vectors @ excitation.loads.T
+        viscosity = np.diag(np.copysign(2 * lag, schedule.duration) * self._static)
+        force = self._loads @ self.inputs - stiffness @ position - (damping + viscosity) @ velocity
+
+        matrix = velocity.T @ force
+        matrix[:k] = root @ velocity
+        powers = np.arange(m, w) // max(m, 1)
+        matrix[np.arange(2 * k, 2 * k + w - m), np.arange(2 * k + m, 2 * k + w)] = (
+            powers / schedule.unit
+        )
+        rate = np.max(np.sum(np.abs(matrix[: 2 * k, : 2 * k]), axis=0), initial=0)
+        self.flow = Flow(matrix, max(rate, np.max(powers, initial=0) / schedule.unit), schedule)
+        self.dissipation = velocity.T @ damping @ velocity
+        self._rotated = position, velocity
+        self.position, self.velocity = rotation @ position, rotation @ velocity
+        self.acceleration = ~basis.massless[:, None] * (self.velocity @ matrix)
+        self.from_position = np.vstack([root @ rotation.T, zero((k + w, k))])
+        start = self.start(basis.coordinates(excitation.position), excitation.momentum)
+        self.states: History = self.flow.run(start, excitation.polynomials)
+        self.positions, self.velocities = self.coordinates(self.states)
+
+    def start(self, position: np.ndarray, momentum: Float[np.ndarray, " N"]) -> np.ndarray:
+        """The state, without inputs, for these coordinates and this momentum."""
+        impulse = ~self.basis.massless * (self.basis.vectors @ momentum)
+        return (self.from_position @ position + impulse @ self.velocity)[: 2 * len(self.basis)]
+
+    def coordinates(self, states: History) -> tuple[np.ndarray, np.ndarray]:
+        return states @ self.position.T, states @ self.velocity.T
+
+    def energies(self) -> Float[np.ndarray, "times 3"]:
+        """The energy supplied, dissipated and stored, each by its own formula."""
+        saved, (position, velocity) = self.schedule.saved, self._rotated
+        moving = ~self._static
+        power = self.inputs.T @ self._loads[moving].T @ velocity[moving]
+        # What has neither mass nor damping stores all the work done on it.
+        strain = np.sum((self.states[saved] @ position[self._static].T) ** 2, axis=1) / 2
+        supplied = self.flow.integral(power, self.states)[saved] + strain - strain[0]
+        dissipated = self.flow.integral(self.dissipation, self.states)[saved]
+        a, v = self.positions[saved], self.velocities[saved]
+        stored = np.sum(a @ self.basis.stiffness * a + v @ self.basis.mass * v, axis=1) / 2
+        return np.stack([supplied, dissipated, stored], axis=1)
+
+    def imbalance(self, weights: Float[np.ndarray, "b moves"]) -> Rows:
+        """Weighted sums over the moves of the impulse that the basis leaves out of balance."""
+        impulses = weights * self.schedule.widths @ midpoints(self.states) @ self.inputs.T
+        resisted = resistance(
+            self.basis, self.positions, self.velocities, self.schedule.widths, weights
+        )
+        return impulses @ self.excitation.loads - resisted
+
+
+def midpoints(history: np.ndarray) -> np.ndarray:
+    return (history[1:] + history[:-1]) / 2
+
+
+def resistance(
+    basis: Basis, positions: History, velocities: History, widths: np.ndarray, weights: np.ndarray
+) -> Rows:
+    """Weighted sums over the moves of ∫ M q'' + C q' + K q dt, as far as they can extend a basis.
+
+    The deflection under the shifted matrix times q is q, so K may stand for K minus that matrix.
+    """
+    structure, pole = basis.structure, basis.structure.pole
+    mean = weights * widths @ midpoints(positions)
+    inertial = weights @ np.diff(velocities, axis=0) - pole**2 * mean
+    viscous = weights @ np.diff(positions, axis=0) - pole * mean
+    return times(structure.M, inertial @ basis.vectors) + times(
+        structure.C, viscous @ basis.vectors
+    )
+
+
+def _inverse_of_upper(triangle: np.ndarray) -> np.ndarray:
+    if not len(triangle):
+        return triangle
+    return scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)), check_finite=False)
+
+
+def _massless_modes(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """A rotation of the massless vectors that makes their damping diagonal, and that diagonal."""
+    rotation, lags = np.eye(len(basis)), np.zeros(len(basis))
+    block = np.ix_(basis.massless, basis.massless)
+    lags[basis.massless], rotation[block] = np.linalg.eigh(basis.damping[block])
+    return rotation, lags

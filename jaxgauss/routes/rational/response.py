@@ -1,0 +1,235 @@
+"""A whole solve on the host: factorise, grow a basis, and read the motion off it."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float
+
+from ...operators.entries import to_scipy
+from ...solvers.superlu import Memory
+from ...status import Status
+from .basis import Basis
+from .effort import Effort
+from .growth import Approximation, Grown, converge, displacement_distance
+from .reduced import Excitation, Motion
+from .schedule import Schedule, Timeline
+from .structure import Refusal, Rows, Structure, pole_for, times
+
+# Where steps can take over, a basis is not grown past the size at which it starts to be dear.
+# And it must do better than `rtol`, as steps would meet that in the stricter norm of the energy.
+_TRIAL_VECTORS, _TRIAL_MARGIN = 120, 0.01
+# An error from single precision that a plot would show.
+_NOTICEABLE = 1e-2
+
+
+class Model(NamedTuple):
+    """All that has derivatives. `values` are the inputs at each piece's Gauss nodes."""
+
+    M: Any
+    K: Any
+    C: Any
+    loads: Float[Array, "m N"]
+    y0: Float[Array, " 2*N"]
+    values: Float[Array, "capacity s m"]
+
+
+class Job(NamedTuple):
+    """A job is skipped unless its `status` is OK."""
+
+    model: Model
+    timeline: Timeline
+    rtol: Float[Array, ""]
+    status: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """`order` is None for the exact flow. An `optional` job may be left to another route."""
+
+    order: int | None
+    limit: int
+    optional: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Response(Approximation):
+    motion: Motion
+
+    def distance(self, coarser: "Response") -> float:
+        motion = self.motion
+        return displacement_distance(motion.basis, motion.positions, coarser.motion.positions)
+
+    def residuals(self, count: int, random: np.random.Generator) -> Rows:
+        return self.motion.imbalance(random.normal(size=(count, len(self.motion.states) - 1)))
+
+
+class Solved(NamedTuple):
+    motion: Motion | None
+    status: Status
+
+    @property
+    def nbytes(self) -> int:
+        if self.motion is None:
+            return 0
+        basis = self.motion.basis
+        return basis.structure.nbytes + basis.vectors.nbytes + 2 * self.motion.states.nbytes
+
+
+_STRUCTURES: Memory[Structure] = Memory()
+_SOLVES: Memory[Solved] = Memory()
+
+
+def _structure(model: Model, duration: float) -> Structure:
+    M, K = to_scipy(model.M), to_scipy(model.K)
+    C = scipy.sparse.csr_array(K.shape) if model.C is None else to_scipy(model.C)
+    pole = pole_for(M, K, abs(duration), float(np.finfo(model.y0.dtype).eps))
+    return _STRUCTURES.recall((model[:3], pole), lambda: Structure.of(M, K, C, pole))
+
+
+def _solve(job: Job, settings: Settings) -> Solved:
+    model, limit, driven = job.model, settings.limit, len(job.model.loads) > 0
+    duration, has_successor = float(job.timeline.times[-1] - job.timeline.times[0]), False
+    rtol = float(job.rtol)
+    if settings.optional:
+        effort = Effort.of(model.M, model.K, model.C, duration, driven)
+        has_successor = effort.allows_steps
+        if not effort.favours_a_basis or (
+            job.status == Status.INPUTS_TOO_DETAILED and has_successor
+        ):
+            raise Refusal(Status.NOT_CONVERGED)
+        if has_successor:
+            limit, rtol = _TRIAL_VECTORS, _TRIAL_MARGIN * rtol
+    if job.status != Status.OK:
+        raise Refusal(Status(int(job.status)))
+    schedule, structure = (
+        Schedule.of(job.timeline, settings.order, driven),
+        _structure(model, duration),
+    )
+    position, momentum = np.split(np.asarray(model.y0, float), 2)
+    polynomials = schedule.polynomials(np.asarray(model.values))
+    excitation = Excitation(position, momentum, np.asarray(model.loads, float), polynomials)
+    start = Basis.empty(structure).holding(position, structure.velocity(momentum))
+    grown = converge(
+        lambda basis: Response(Motion(basis, excitation, schedule)),
+        start,
+        len(start) + len(model.loads),
+        rtol,
+        limit,
+    )
+    motion = grown.result.motion
+    if not np.all(np.isfinite(motion.states)):
+        raise Refusal(Status.NOT_FINITE)
+    if grown.error <= rtol:
+        _check_precision(motion, model.y0.dtype)
+        return Solved(motion, Status.OK)
+    if has_successor:
+        raise Refusal(Status.NOT_CONVERGED)
+    warn_of_shortfall("the displacements", grown, rtol)
+    return Solved(motion, Status.BASIS_EXHAUSTED)
+
+
+def _check_precision(motion: Motion, dtype: Any) -> None:
+    """A slow mode's stiffness is a small difference of large entries, which have been rounded."""
+    basis, eps = motion.basis, np.finfo(dtype).eps
+    peak = motion.positions[np.argmax(np.sum(motion.positions**2, axis=1))]
+    if dtype != np.float32 or not np.any(peak @ basis.mass):
+        return
+    shape, mass = peak @ basis.vectors, peak @ basis.mass @ peak
+    blur = eps * np.sum(basis.structure.K.diagonal() * shape**2) / mass
+    drift = blur * abs(motion.schedule.duration) / np.sqrt(peak @ basis.shifted @ peak / mass) / 2
+    if drift > _NOTICEABLE:
+        warnings.warn(
+            f"Rounding `K` to float32 can change this motion by a relative {drift:.0e}. Use "
+            'float64: jax.config.update("jax_enable_x64", True).',
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def warn_of_shortfall(subject: str, grown: Grown, tolerance: float) -> None:
+    """A status has a fixed message, so the figures go in a warning."""
+    warnings.warn(
+        f"`RationalKrylov` reached a relative error of about {grown.error:.0e} in {subject} with "
+        f"{len(grown.basis)} vectors, short of {tolerance:.0e}. Too many modes take part, as they "
+        "do with little damping and a sudden or local load. Loosen its `rtol`, raise its "
+        "`max_iterations`, or add damping in proportion to K.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def solved(job: Job, settings: Settings) -> Solved:
+    """The solve, which its derivatives find again."""
+
+    def attempt() -> Solved:
+        try:
+            return _solve(job, settings)
+        except Refusal as refusal:
+            return Solved(None, refusal.status)
+
+    if job.status == Status.INVALID_INPUT:
+        return Solved(None, Status.INVALID_INPUT)
+    return _SOLVES.recall((job, dataclasses.astuple(settings)), attempt)
+
+
+def status_of(settings: Settings, job: Job) -> Status:
+    return solved(job, settings).status
+
+
+class Reader:
+    """What is saved of a state y: `sensors` @ y, or all of it."""
+
+    def __init__(self, sensors: Any, size: int):
+        self._whole = sensors is None
+        self.matrix = (
+            scipy.sparse.eye_array(size, format="csr") if self._whole else to_scipy(sensors)
+        )
+
+    def __call__(self, y: np.ndarray) -> np.ndarray:
+        return self.matrix @ y
+
+    def of(self, positions: Rows, momenta: Rows, a: np.ndarray, v: np.ndarray, dtype: Any) -> Any:
+        """The readings of the states (a @ positions, v @ momenta)."""
+        half = positions.shape[1]
+        if not self._whole:
+            on_q, on_p = self.matrix[:, :half], self.matrix[:, half:]
+            return a @ times(on_q, positions) + v @ times(on_p, momenta)
+        states = np.empty((len(a), 2 * half), dtype)
+        np.matmul(a, positions, out=states[:, :half])
+        np.matmul(v, momenta, out=states[:, half:])
+        return states
+
+
+class Answer(NamedTuple):
+    """`energies` are those supplied, dissipated and stored; `counts` are moves and vectors."""
+
+    readings: Float[Array, "times k"]
+    energies: Float[Array, "times 3"]
+    status: Array
+    counts: Array
+
+
+def respond(settings: Settings, job: Job, sensors: Any) -> Answer:
+    y0 = np.asarray(job.model.y0)
+    read = Reader(sensors, len(y0))
+    motion, status = solved(job, settings)
+    if motion is None:
+        count = 1 + int(np.sum(job.timeline.saved))
+        readings = np.full((count, read.matrix.shape[0]), np.nan, y0.dtype)
+        readings[0] = read(y0)
+        return Answer(readings, np.full((count, 3), np.nan), status, np.zeros(2))
+    basis, saved = motion.basis, motion.schedule.saved
+    momenta = times(basis.structure.M, basis.vectors)
+    a, v = motion.positions[saved], motion.velocities[saved]
+    readings = read.of(basis.vectors, momenta, a, v, y0.dtype)
+    readings[saved == 0] = read(y0)
+    steps = saved[-1] if settings.order is None else np.sum(job.timeline.counts)
+    return Answer(readings, motion.energies(), status, np.array([steps, len(basis)]))
+
+
+def derivative_tolerance(rtol: Any) -> float:
+    """Derivatives in K weigh strains, whose error is about this when the displacements' is rtol."""
+    return float(rtol) ** (2 / 3)

@@ -1,0 +1,152 @@
+"""The solver for large, stiff mechanical systems. Its work is done in `routes/rational`."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..dynamics import Stacked
+from ..operators.base import Operator, Vector, apply, diagonal_of, pattern_of
+from ..operators.blocks import BlockDiagonal, Canonical, OnMomenta
+from ..operators.entries import SPARSE, is_stored
+from ..operators.inverse import Inverse, reciprocal
+from ..operators.sparse import Diagonals
+from ..status import Requirement
+from ..system import PoissonSystem
+from ..system.mechanical import NEEDS_MASS
+from . import superlu
+from .base import IterativeSolver, Stages, Step
+
+# An operator that knows only its pattern is read by one product for each diagonal of its band.
+_MAX_PROBES = 64
+
+
+class Matrices(NamedTuple):
+    M: Any
+    K: Any
+    C: Any
+
+    @classmethod
+    def of(cls, system: PoissonSystem) -> "Matrices | None":
+        """Those of a linear mechanical system, as it holds them; None for any other system.
+
+        A mass matrix that is an array stands here as its inverse.
+        """
+        J, Q, R, G = system.J, system.Q, system.R, system.G
+        mechanical = (
+            isinstance(J, Canonical)
+            and isinstance(Q, BlockDiagonal)
+            and (R is None or (isinstance(R, BlockDiagonal) and R.upper is None))
+            and (G is None or isinstance(G, OnMomenta))
+        )
+        if not (mechanical and system.is_linear) or Q.upper is None:
+            return None
+        M = Q.lower.matrix if isinstance(Q.lower, Inverse) else Q.lower
+        return cls(M, Q.upper, None if R is None else R.lower)
+
+    @property
+    def are_stored(self) -> bool:
+        return all(x is None or is_stored(x) for x in self)
+
+    def stored(self, dtype: Any) -> "Matrices":
+        """M, K and C themselves, each with entries that can be read."""
+        M, K, C = (x if x is None or is_stored(x) else _probed(x, dtype) for x in self)
+        if not isinstance(M, Operator):
+            M = reciprocal(M) if M.ndim == 1 else jnp.linalg.inv(M)
+        return Matrices(M, K, C)
+
+
+def _has_mass(system: PoissonSystem) -> Any:
+    """Where each coordinate has; or None for a system that cannot have been built without."""
+    matrices = Matrices.of(system)
+    if matrices is None or not isinstance(matrices.K, SPARSE) or not is_stored(matrices.M):
+        return None
+    return diagonal_of(matrices.M, matrices.K.shape[0], float) != 0
+
+
+def has_mass(system: PoissonSystem) -> Any:
+    """Whether every coordinate has."""
+    each = _has_mass(system)
+    return True if each is None else jnp.all(each)
+
+
+def mass_requirements(
+    system: PoissonSystem, y0: Vector, uses_basis: bool, checked: Collection[str]
+) -> list[Requirement]:
+    """Only a basis takes coordinates with no mass, and they can have no momentum."""
+    each = _has_mass(lax.stop_gradient(system))
+    if each is None or (not uses_basis and "M" in checked):
+        return []
+    if not uses_basis:
+        return [Requirement(each, NEEDS_MASS)]
+    message = (
+        "`y0` gives momentum to a coordinate that has no mass. Build it with "
+        "`system.state(positions, velocities)`."
+    )
+    return [Requirement(each | (y0[len(each) :] == 0), message)]
+
+
+def _reach(operator: Any) -> float:
+    """How far from the diagonal the entries lie."""
+    pattern = pattern_of(operator)
+    return np.inf if pattern is None else np.max(np.abs(np.subtract(*pattern.nonzero())), initial=0)
+
+
+def _probed(operator: Any, dtype: Any) -> Diagonals:
+    reach, rows = int(_reach(operator)), np.arange(operator.shape[0])
+    width, offsets = 2 * reach + 1, tuple(range(-reach, reach + 1))
+    images = jnp.stack(
+        [apply(operator, jnp.asarray(rows % width == k, dtype)) for k in range(width)]
+    )
+    return Diagonals(
+        operator.shape, offsets, tuple(images[(rows + k) % width, rows] for k in offsets)
+    )
+
+
+class RationalKrylov(IterativeSolver):
+    """One sparse factorisation and one basis for a whole run of a `from_second_order` system.
+
+    It suits finite-element models, whose stiffness does not slow it. Every size of the basis
+    keeps the power balance. Without `dt` it follows the exact flow, and with `dt` the Gauss steps.
+
+    Args:
+        rtol: The basis grows until the estimated error of the displacements, in the mass norm
+            and relative to their peak, is below this. The default is the `rtol` given to `solve`,
+            or else 1e-7 in float64 and 1e-5 in float32.
+        max_iterations: The most vectors in the basis, by default 300. A derivative may add as
+            many again.
+    """
+
+    # What `solve` is to save, where that is not the whole state.
+    sensors: Any = eqx.field(default=None, repr=False)
+
+    def __init__(self, *, rtol: Any = None, max_iterations: int | None = None):
+        self.rtol, self.atol, self.max_iterations, self.sensors = rtol, None, max_iterations, None
+
+    @staticmethod
+    def clear_cache() -> None:
+        """Free the factorisations and bases that are kept for later solves and derivatives."""
+        superlu.forget()
+
+    def check(self, system: PoissonSystem, size: int) -> None:
+        matrices = Matrices.of(system)
+        if matrices is None:
+            raise ValueError(
+                "`RationalKrylov` needs a linear system from `from_second_order`, with constant "
+                "`M`, `K` and `C` and no `V`. Leave `solver` out for any other."
+            )
+        for name, x in matrices._asdict().items():
+            if x is not None and not is_stored(x) and 2 * _reach(x) >= _MAX_PROBES:
+                raise ValueError(
+                    f"`RationalKrylov` factorises `{name}`, so it needs its entries and not only "
+                    "its products. Give it as a SciPy or JAX sparse matrix, or use `QLanczos()`."
+                )
+
+    def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
+        raise ValueError(
+            "`RationalKrylov` builds one basis for a whole run, so it works in `solve`, "
+            "`solve_batch` and `fit`. For single steps, and as `inner`, use `Direct()`."
+        )

@@ -1,0 +1,89 @@
+"""`Direct`'s shifted solves for sparse matrices that no ordering makes a narrow band."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jax import lax
+from jaxtyping import Array, Complex
+
+from ..operators.base import apply
+from ..operators.entries import is_stored, to_scipy
+from ..system import PoissonSystem
+from .rational_krylov import Matrices
+from .superlu import Memory, factor_bytes, factorise_symmetric, on_host
+
+
+class _Factors(NamedTuple):
+    poles: list[Any]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(factor_bytes(x, complex) for x in self.poles)
+
+
+_KEPT: Memory[_Factors] = Memory()
+
+
+def _terms(system: PoissonSystem) -> tuple[Any, ...]:
+    return Matrices.of(system) or (system.J, system.Q, system.R)
+
+
+def can_factorise(system: PoissonSystem) -> bool:
+    """Whether every operator is a sparse matrix or a diagonal."""
+    terms = [x for x in _terms(system) if x is not None]
+    return all(is_stored(x) and getattr(x, "ndim", 1) == 1 for x in terms)
+
+
+def _factorise(terms: tuple[Any, ...], shifts: np.ndarray) -> _Factors:
+    first, second = map(to_scipy, terms[:2])
+    damping = scipy.sparse.csr_array(first.shape) if terms[2] is None else to_scipy(terms[2])
+    if isinstance(terms, Matrices):
+        return _Factors([factorise_symmetric(first + z * damping + z**2 * second) for z in shifts])
+    matrix, identity = (first - damping) @ second, scipy.sparse.eye_array(first.shape[0])
+    return _Factors([scipy.sparse.linalg.splu((identity - z * matrix).tocsc()) for z in shifts])
+
+
+def _substitute(form: str, terms: tuple[Any, ...], shifts: np.ndarray, rhs: np.ndarray) -> Any:
+    shifts, rhs = shifts.astype(complex), rhs.astype(complex)
+    try:
+        factors = _KEPT.recall((terms, shifts), lambda: _factorise(terms, shifts))
+    except RuntimeError:  # Singular, or not finite: the step reports it.
+        return np.full(rhs.shape, np.nan)
+    return [x.solve(row, form) for x, row in zip(factors.poles, rhs, strict=True)]
+
+
+def solve_shifted(
+    system: PoissonSystem, shifts: Complex[Array, " p"], rhs: Complex[Array, "p n"]
+) -> Complex[Array, "p n"]:
+    """Row i is (I - shifts[i] (J - R) Q)⁻¹ rhs[i]. It has derivatives in `rhs` alone."""
+    terms, z = lax.stop_gradient((_terms(system), shifts[:, None]))
+
+    def times(operator: Any, x: Array) -> Array:
+        if operator is None:
+            return jnp.zeros_like(x)
+        rows = jax.vmap(functools.partial(apply, operator))
+        return lax.complex(rows(x.real), rows(x.imag))
+
+    def solve(matvec: Any, b: Array) -> Array:
+        def by_host(form: str) -> Any:
+            substitute, like = (
+                functools.partial(_substitute, form),
+                jax.ShapeDtypeStruct(b.shape, b.dtype),
+            )
+            return lambda _, x: on_host(substitute, like, terms, z[:, 0], x)
+
+        return lax.custom_linear_solve(matvec, b, by_host("N"), by_host("T"))
+
+    if not isinstance(terms, Matrices):
+        J, Q, R = terms
+        return solve(lambda x: x - z * (times(J, times(Q, x)) - times(R, times(Q, x))), rhs)
+    # In terms of the velocities the matrix is symmetric, sparse, and half the size.
+    terms = terms.stored(rhs.real.dtype)
+    (M, K, C), (q, p) = terms, jnp.split(rhs, 2, axis=1)
+    v = solve(lambda x: times(M, x) + z * (times(C, x) + z * times(K, x)), p - z * times(K, q))
+    return jnp.concatenate([q + z * v, times(M, v)], axis=1)
