@@ -55,8 +55,8 @@ def energy_weights(system: PoissonSystem, y: Vector) -> Vector:
         diagonal_of(system.Q, len(y), y.dtype) if system.H is None else _curvatures(system, y)
     )
     weights = jnp.sqrt(jnp.abs(diagonal)).astype(y.dtype)
-    top = nonzero(jnp.max(weights))
-    return jnp.maximum(weights, jnp.min(jnp.where(weights > 0, weights, top))) / top
+    top, steepest = nonzero(largest(jnp.stack([weights, jnp.where(weights > 0, 1 / weights, 0)])))
+    return jnp.maximum(weights, 1 / steepest) / top
 
 
 def largest_entries(vectors: Stacked, weights: State) -> Float[Array, "s *lanes"]:
@@ -64,13 +64,13 @@ def largest_entries(vectors: Stacked, weights: State) -> Float[Array, "s *lanes"
     if vectors.ndim > 2:
         # Written out, this vectorises; XLA's own reduction does not.
         return functools.reduce(lax.max, jnp.unstack(jnp.abs(vectors * weights), axis=1))
-    return jax.vmap(largest)(jnp.abs(vectors * weights))
+    return largest(jnp.abs(vectors * weights))
 
 
 def largest_entry(vectors: Stacked, weights: State, minus: Stacked | None = None) -> PerLane:
     """The weighted maximum norm in each lane, of `vectors` or of a difference."""
     if vectors.ndim == 2 and vectors.size <= SHORT:
-        return jnp.max(jnp.abs((vectors if minus is None else vectors - minus) * weights))
+        return largest(jnp.abs((vectors if minus is None else vectors - minus) * weights).ravel())
     rows: Any = jnp.unstack(vectors)
     rows = rows if minus is None else map(lax.sub, rows, jnp.unstack(minus))
     by_entry = functools.reduce(lax.max, map(lax.abs, rows)) * weights
@@ -198,7 +198,7 @@ class Dynamics(eqx.Module):
     @property
     def _metric(self) -> Vector:
         diagonal = diagonal_of(self.system.Q, len(self.weights), self.weights.dtype)
-        return jnp.max(jnp.abs(diagonal)) * self.weights**2
+        return largest(jnp.abs(diagonal)) * self.weights**2
 
     def extent(self, v: Vector) -> Array:
         """`energy_scale`, but counting the coordinates that carry no energy too."""

@@ -237,7 +237,7 @@ def test_one_bad_member_leaves_the_others_alone():
 
 def test_a_tolerance_beyond_single_precision_is_refused():
     solver = Gauss(4, jg.FixedPoint(rtol=1e-12))
-    with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         diffrax.diffeqsolve(BODY, solver, 0, 1, 0.1, jnp.array([3.0, 3, 2]), jnp.array([1.0, 2, 3]))
 
 

@@ -35,6 +35,8 @@ _SHORTEST_PULSE = 1 / 512
 _LOOK_AHEAD = 0.1
 # A step held back by its sweeps adds `_HELD` to the evidence of stiffness; any other takes off 1.
 _STIFF_EVIDENCE, _HELD, _SLOW_SWEEPS = 96, 8, MAX_SWEEPS // 2
+# Lanes wait for each other's sweeps, so one gains nothing from a step that needs more than this.
+_LANE_SWEEPS = 14
 # A mode that slows the sweeps leaves about 10⁻³ of its amplitude in the highest coefficient.
 # Below this, it is too faint to be what the solution consists of.
 _FAINT = 1e-5
@@ -127,7 +129,7 @@ class AdaptiveSteps(Control):
     ) -> Outcome:
         dynamics, taken, copes = step.dynamics, jnp.abs(step.h), self.solver.when_stiff == "copes"
         table = sizes_of(dynamics, signs_of(step, stages.increments))
-        sizes, finite = Signs(*table), jnp.isfinite(jnp.sum(table, axis=(0, 1)))
+        sizes, finite = Signs(*table), jnp.isfinite(sum(x[0] for x in table[1:4]))
         solved, floor = stages.converged & finite, memory.floor
         if dynamics.depends_on_time:
             floor = jnp.where(solved, jnp.maximum(floor, _LOOK_AHEAD * _added(sizes)), floor)
@@ -148,9 +150,11 @@ class AdaptiveSteps(Control):
         tolerable = self._worst(jnp.where(solved, error, jnp.inf)) ** 2 <= self.rtol
         accepted = (excess <= 1) | (forced & tolerable)
 
-        slow = self._worst(stages.iterations) > _SLOW_SWEEPS if not copes else False
-        h = self._next_length(memory.h, taken, excess, slow & ~step.stiff, dynamics)
+        sweeps = 0 if copes else self._worst(stages.iterations)
         faint = self._worst(unresolved) <= jnp.minimum(self.rtol, _FAINT)
+        slow = sweeps > _SLOW_SWEEPS
+        held = slow | ((sweeps > _LANE_SWEEPS) & ~faint) if dynamics.has_lanes else slow
+        h = self._next_length(memory.h, taken, excess, held & ~step.stiff, dynamics)
         stiffness = self._evidence(memory.stiffness, (excess == jnp.inf) | (slow & faint))
         strain = memory.strain.after(h / self.duration, forced)
         status = strain.status(at_limit & ~accepted, finite)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
@@ -21,7 +22,7 @@ from ..solvers.base import Step, mix
 Sizes = Float[Array, "norms *lanes"]
 
 # The extrapolated error is exact for an oscillator. This margin covers other problems.
-_SAFETY = 4
+_SAFETY = 2
 # The noise that rounded times leave in the defect at an end, and in a quadrature, in units of
 # their spacing times the rate at which the equation changes.
 _END_NOISE, _QUADRATURE_NOISE = 8, 2
@@ -97,8 +98,9 @@ def signs_of(step: Step, increments: Stacked) -> Stacked:
     times = step.t + mix(nodes[:, None], step.h[None]) + mix(inward[:, None], step.margin[None])
     scale = jnp.broadcast_to(step.h, (len(nodes), 1, *step.h.shape))
     slopes = dynamics.slopes(states, times, scale, step.shift)
-    end = states[1 if linear else s]
-    return mix(_with_states(rows), jnp.concatenate([step.y[None], end[None], increments, slopes]))
+    last = 1 if linear else s
+    ends, slopes = states[: last + 1 : last], lax.optimization_barrier(slopes)
+    return mix(_with_states(rows), [ends, increments, slopes])
 
 
 def _with_states(rows: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -33,7 +34,7 @@ class Grid(NamedTuple):
             times, saved, used = _merge(ts, lax.stop_gradient(problem.breakpoints), problem.tick)
         rows = jnp.minimum(jnp.cumsum(saved, dtype=jnp.int32) + ~saved, len(ts) - 1)
         if problem.breakpoints is None:
-            rows = jnp.arange(1, len(ts), dtype=jnp.int32)
+            rows = jnp.asarray(np.arange(1, len(ts), dtype=np.int32))
         status = jnp.where(problem.valid, Status.OK.value, Status.INVALID_INPUT.value)
         counts = None
         if problem.dt is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from ..arrays import nonzero
-from ..dynamics import PerLane, Stacked, State
+from ..dynamics import PerLane, Stacked, State, largest_entries
 from ..gauss.tableau import Tableau
 from ..solvers.base import Step, mix
 
@@ -45,7 +45,9 @@ def predict(previous: Previous, step: Step) -> Stacked:
     method, ratio = step.tableau, step.h / nonzero(previous.h)
     polynomial = mix(method.slope_polynomial().astype(method.c.dtype), previous.increments)
     polynomial = lax.optimization_barrier(polynomial)
-    first, highest = (step.dynamics.magnitude(x[None]) for x in (polynomial[0], polynomial[-1]))
+    ends = polynomial[:: max(method.stages - 1, 1)]
+    sizes = largest_entries(ends, step.dynamics.weights)
+    first, highest = sizes[0], sizes[-1]
     scale = jnp.where(highest * (0.5 + ratio) ** (method.stages - 1) <= _WILDEST * first, ratio, 0)
     c, b = (x.reshape(-1, *[1] * step.y.ndim) for x in (method.c, method.b))
     nodes, coefficients = 0.5 + c * scale, jnp.unstack(polynomial)[::-1]

@@ -12,6 +12,7 @@ from ..arrays import epsilon
 from ..dynamics import Dynamics, PerLane, Stacked, State, stage_sum
 from ..gauss.tableau import Tableau, tableau
 from ..operators.convert import is_state_function
+from ..packing import packed_loop
 from ..signals import is_sampled
 from ..solvers.automatic import Automatic
 from ..solvers.base import Solver, Stages, Step
@@ -224,6 +225,7 @@ class Stepper:
             self.report_progress(at)
             return at, workspace, self.save(carry[2], at, at.y)
 
-        first = self.start(self.problem.y0), self.workspace(), Path.unreached(self.problem)
-        at, _, path = lax.while_loop(lambda carry: self.unfinished(carry[0]), one_pass, first)
+        at = self.start(self.problem.y0)
+        first = at, self.workspace(), Path.unreached(self.problem)
+        at, _, path = packed_loop(lambda c: self.unfinished(c[0]), one_pass, first, apart=at.gap)
         return path, at.report

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import epsilon, nonzero
-from ..operators.base import Matvec, Vector, dot, inner
+from ..operators.base import Matvec, Vector, dot, inner, largest
 from ..tracing.control import anywhere, select
 
 # A basis of more than `_SMALL` entries is worked on in blocks of rows.
@@ -128,7 +128,7 @@ def arnoldi(
     a remainder w that is `in_kernel(w, Q w)`, whose Q-norm would be rounding noise.
     """
     eps, index = epsilon(y), jnp.arange(len(vectors))
-    scale = nonzero(jnp.max(jnp.abs(y)))
+    scale = nonzero(largest(jnp.abs(y)))
     w = y / scale
     qw = effort(w)
     length = nonzero(q_norm(w, qw))
@@ -155,7 +155,7 @@ def arnoldi(
         )
 
     def extend(carry: tuple) -> tuple:
-        j, running, old, last_qw, previous_qv, largest, state = carry
+        j, running, old, last_qw, previous_qv, longest, state = carry
         gain = jnp.where(running, 1 / nonzero(old.beta), 0)
         rows = lax.dynamic_update_index_in_dim(old.vectors, old.remainder * gain, j, 0)
         # Read back from the basis, these need no buffers of their own.
@@ -178,8 +178,8 @@ def arnoldi(
             column = column if skew else column + extra
         qw = effort(w)
         beta = q_norm(w, qw)
-        largest = jnp.maximum(largest, below if skew else below + jnp.abs(column[j]))
-        invariant = (beta <= 4 * eps * largest) | null | ((j + 1 == len(y)) & careful)
+        longest = jnp.maximum(longest, below if skew else below + jnp.abs(column[j]))
+        invariant = (beta <= 4 * eps * longest) | null | ((j + 1 == len(y)) & careful)
         beta = jnp.where(running, jnp.where(invariant, 0, beta), old.beta)
         column = jnp.where(index == j + 1, beta * running, column)
         hessenberg = lax.dynamic_update_index_in_dim(old.hessenberg, column, j, 1)
@@ -187,7 +187,7 @@ def arnoldi(
         new_state, stop = monitor(state, finished(basis))
         state = select(running, new_state, state)
         running = running & ~stop & (beta > 0)
-        return j + 1, running, basis, qw, None if skew else qv, largest, state
+        return j + 1, running, basis, qw, None if skew else qv, longest, state
 
     zero, nothing, none = jnp.zeros((), y.dtype), jnp.zeros_like(y), jnp.int32(0)
     hessenberg = jnp.zeros((len(vectors), len(vectors)), y.dtype)
@@ -217,6 +217,6 @@ def same_energy(old: Float[Array, ""], new: Float[Array, ""], slack: float = 1) 
 
 def energy_kept(effort: Matvec, before: Vector, after: Vector, slack: float = 1) -> Array:
     """`same_energy` for two states."""
-    scale = nonzero(jnp.max(jnp.abs(before)))
+    scale = nonzero(largest(jnp.abs(before)))
     old, new = (inner(v / scale, effort(v / scale)) for v in (before, after))
     return same_energy(old, new, slack)

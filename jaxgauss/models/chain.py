@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax import lax
 
 from ..operators.base import Operator, Vector
 from ..operators.sparse import from_entries
@@ -24,8 +25,10 @@ class Springs(Operator):
         return len(self.constants), len(self.constants)
 
     def mv(self, v: Vector) -> Vector:
-        tension = self.constants * (v - jnp.append(v[1:], jnp.zeros_like(v[:1])))
-        return jnp.concatenate([tension[:1], tension[1:] - tension[:-1]])
+        # With its ends attached once, the rest is one kernel.
+        line = lax.optimization_barrier(jnp.concatenate([v[:1], v, jnp.zeros_like(v[:1])]))
+        before = lax.optimization_barrier(jnp.roll(self.constants, 1))
+        return self.constants * (line[1:-1] - line[2:]) - before * (line[:-2] - line[1:-1])
 
     def pattern(self) -> Any:
         above = scipy.sparse.eye(len(self.constants), k=1, format="csr")

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Real
 
 from ..arrays import is_known, probe
 
@@ -25,6 +25,10 @@ Matvec: TypeAlias = Callable[[Vector], Vector]
 EXACT = lax.Precision.HIGHEST
 # XLA keeps a reduction of up to this many entries on the calling thread.
 SHORT = 2**11
+# XLA reduces this many entries in one kernel. Independent chains hide the latency of each.
+_ONE_WINDOW, _CHAINS = 32, 4
+# A long vector is first folded this many times, which vectorises.
+_FOLDS = 24
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -42,29 +46,39 @@ def inner(a: Vector, b: Vector) -> Float[Array, ""]:
     and its rounding error does not grow with the length.
     """
     if len(a) <= SHORT:
-        return dot(a, b)
-    return jnp.sum(_folded(lax.add, [x * y for x, y in zip(_pieces(a), _pieces(b), strict=True)]))
+        return _reduced(lax.add, a * b)
+    terms = _folded([x * y for x, y in zip(_pieces(a), _pieces(b), strict=True)])
+    return _reduced(lax.add, lax.optimization_barrier(terms))
 
 
-@jax.jit
-def largest(magnitudes: Vector) -> Float[Array, ""]:
-    """The maximum of numbers that are not negative, kept on this thread as `inner` is."""
-    return jnp.max(
-        magnitudes if len(magnitudes) <= SHORT else _folded(lax.max, _pieces(magnitudes))
-    )
+def largest(magnitudes: Real[Array, "*rows n"]) -> Real[Array, "*rows"]:
+    """The maximum of numbers that are not negative, along the last axis. It has no derivative."""
+    return _reduced(lax.max, lax.stop_gradient(magnitudes))
 
 
-def _folded(combine: Callable[[Vector, Vector], Vector], pieces: list[Vector]) -> Vector:
+def _reduced(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """XLA splits a long reduction into a kernel for each factor of 32, unless it has several
+    operands. So this one runs over equal parts of the last axis."""
+    size, zero = x.shape[-1], np.zeros((), x.dtype)
+    if size <= _ONE_WINDOW:
+        return jnp.sum(x, -1) if combine is lax.add else jnp.max(x, -1)
+    width = size // _CHAINS
+    parts = [x[..., i * width : (i + 1) * width] for i in range(_CHAINS)]
+    found = lax.reduce(parts, [zero] * _CHAINS, lambda a, b: list(map(combine, a, b)), [x.ndim - 1])
+    return functools.reduce(combine, [*found, *(x[..., i] for i in range(_CHAINS * width, size))])
+
+
+def _folded(pieces: list[Vector]) -> Vector:
     while True:
         last = jnp.pad(pieces[-1], (0, len(pieces[0]) - len(pieces[-1])))
-        terms = functools.reduce(combine, pieces[:-1], last)
+        terms = functools.reduce(lax.add, pieces[:-1], last)
         if len(terms) <= SHORT:
             return terms
         pieces = _pieces(terms)
 
 
 def _pieces(v: Vector) -> list[Vector]:
-    width = -(-len(v) // 24)
+    width = _CHAINS * -(-len(v) // (_CHAINS * _FOLDS))
     return [v[i : i + width] for i in range(0, len(v), width)]
 
 

@@ -19,7 +19,7 @@ from ..integrate.polynomial import Previous
 from ..integrate.problem import Path, Plan, Problem, Report
 from ..integrate.stepping import Position, Stepper
 from ..krylov.arnoldi import arnoldi, workspace
-from ..operators.base import Operator, Vector, apply, dot, inner
+from ..operators.base import Operator, Vector, apply, dot, inner, largest
 from ..operators.blocks import BlockDiagonal
 from ..solvers.automatic import Automatic, Trial
 from ..solvers.base import mix
@@ -117,7 +117,9 @@ class Projected:
         bound = last_coefficient_limit(
             dataclasses.replace(problem, rtol=None), self.plan, basis.beta
         )
-        rate = jnp.maximum(jnp.max(jnp.abs(basis.hessenberg)), 1 / nonzero(problem.duration))
+        rate = jnp.maximum(
+            largest(jnp.abs(basis.hessenberg).ravel()), 1 / nonzero(problem.duration)
+        )
         drifts = (basis.beta == 0) | (basis.beta * bound <= rate * epsilon(y) ** 0.5)
         vectors = lax.dynamic_update_index_in_dim(
             basis.vectors, drifts * basis.remainder / rate, basis.size, 0
@@ -126,7 +128,7 @@ class Projected:
         bound = bound / dynamics.magnifier(vectors[0])(basis.remainder, basis.beta)
         bound = jnp.where(dynamics.has_negative_energy(basis.remainder), -1, bound)
         # A zero vector has been given the norm 1.
-        return _Space(vectors, matrix, basis.norm * jnp.any(y != 0), basis.size, bound)
+        return _Space(vectors, matrix, basis.norm * (largest(jnp.abs(y)) > 0), basis.size, bound)
 
     def _dissipation(self, left: Array, right: Array) -> Array:
         """The form eᵀ R e, for the efforts e = Q v of two sets of vectors."""
@@ -199,7 +201,7 @@ class Projected:
             stages = old.y + mix(stepper.tableau.mu, new.previous.increments)
             states = jnp.concatenate([stages, new.y[None]])
             last = states[:, jnp.arange(len(spaces.size)) * count + spaces.size - 1]
-            inside = jnp.all(jnp.abs(last) <= spaces.limit * jnp.max(jnp.abs(states)))
+            inside = jnp.all(jnp.abs(last) <= spaces.limit * largest(jnp.abs(states).ravel()))
             outgrown = new.last.accepted & ~inside
             # Members of a `vmap` share their gap, so they end a window together.
             stop = anywhere(outgrown)

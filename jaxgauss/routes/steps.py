@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..arrays import epsilon
 from ..derivatives import steps
 from ..gauss.pade import MAX_ORDER
+from ..integrate import side_steps
 from ..integrate.problem import Path, Plan, Problem, Report
 from ..integrate.stepping import Stepper
 from ..solvers.picard import Picard
@@ -43,6 +44,8 @@ def run(problem: Problem, plan: Plan) -> tuple[Path, Report]:
     # `QLanczos` takes a lossless step of the exact flow by itself, but only if `dt` is given.
     if not problem.is_lossless or problem.dt is None:
         problem, plan = exact_flow_by_steps(problem, plan)
+    if side_steps.suits(problem, plan):
+        return side_steps.run(problem, plan)
     return Stepper.of(problem, plan).run()
 
 

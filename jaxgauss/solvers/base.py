@@ -3,6 +3,7 @@
 import abc
 import functools
 import numbers
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from ..arrays import epsilon
 from ..dynamics import Dynamics, PerLane, Stacked, State
 from ..gauss.tableau import Tableau
 from ..operators.base import SHORT
+from ..packing import MOST_FUSED
 from ..system import PoissonSystem
 
 # What adaptive steps do once stiffness slows a solver's sweeps: nothing, as it has none; keep
@@ -23,36 +25,41 @@ from ..system import PoissonSystem
 WhenStiff = Literal["copes", "shortens", "switches", "gives_up"]
 
 
-def mix(matrix: Any, stacked: Array, start: Array | None = None) -> Array:
-    """`start + matrix @ stacked` over the stage axis, written out.
+def mix(matrix: Any, stacked: Array | Sequence[Array], start: Array | None = None) -> Array:
+    """`start + matrix @ stacked` over the stage axis, written out. A list counts as its rows.
 
     XLA would hand a `dot` to its thread pool, and recompute a plain sum inside each consumer.
     """
-    matrix = np.asarray(matrix)
-    if len(stacked) == 1:
-        product = matrix.reshape(-1, *[1] * (stacked.ndim - 1)) * stacked
+    matrix, parts = np.asarray(matrix), stacked if isinstance(stacked, Sequence) else [stacked]
+    if matrix.shape[1] == 1:
+        product = matrix.reshape(-1, *[1] * (parts[0].ndim - 1)) * parts[0]
         return product if start is None else start + product
     # Columns vectorise over the stages; rows over long vectors and lanes.
-    by = _by_columns if stacked.ndim == 2 and stacked.size <= SHORT else _by_rows
-    return by(tuple(map(tuple, matrix.tolist())), stacked, start)
+    small = parts[0].ndim == 2 and parts[0].shape[1] * len(matrix) <= SHORT
+    by = _by_columns if small or len(matrix) > MOST_FUSED else _by_rows
+    return by(tuple(map(tuple, matrix.tolist())), parts, start)
 
 
 # These two are compiled only so that their many operations are traced once.
 @functools.partial(jax.jit, static_argnums=0)
-def _by_rows(matrix: tuple[tuple[Any, ...], ...], stacked: Array, start: Any) -> Array:
-    rows, sums = jnp.unstack(stacked), []
+def _by_rows(matrix: tuple[tuple[Any, ...], ...], parts: Sequence[Array], start: Any) -> Array:
+    rows, sums = [row for part in parts for row in jnp.unstack(part)], []
     for line in matrix:
         terms = [weight * row for weight, row in zip(line, rows, strict=True) if weight]
         total = functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(rows[0])
         sums.append(total if start is None else start + total)
-    return jnp.stack(sums)
+    return lax.optimization_barrier(jnp.stack(sums))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _by_columns(matrix: tuple[tuple[Any, ...], ...], stacked: Array, start: Any) -> Array:
-    columns = np.array(matrix).T[..., None]
-    columns = columns.astype(jnp.result_type(stacked.dtype, columns.ravel()[0].item()))
-    total = functools.reduce(lax.add, (x * stacked[j] for j, x in enumerate(columns)))
+def _by_columns(matrix: tuple[tuple[Any, ...], ...], parts: Sequence[Array], start: Any) -> Array:
+    rows = [lax.slice_in_dim(part, i, i + 1) for part in parts for i in range(len(part))]
+    columns = np.array(matrix).T.reshape(len(rows), -1, *[1] * (rows[0].ndim - 1))
+    dtype = jnp.result_type(rows[0].dtype, matrix[0][0])
+    terms = (
+        lax.mul(x.astype(dtype), row.astype(dtype)) for x, row in zip(columns, rows, strict=True)
+    )
+    total = functools.reduce(lax.add, terms)
     return lax.optimization_barrier(total if start is None else start + total)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Inexact
@@ -11,6 +12,7 @@ from jaxtyping import Array, Inexact
 from ..dynamics import Stacked, State
 from ..krylov.gmres import gmres_cycle
 from ..operators.base import dot, materialise
+from .base import mix
 
 Linear = Callable[[Stacked], Stacked]
 
@@ -27,15 +29,18 @@ def _eliminate(
 ) -> Inexact[Array, "m k *lanes"]:
     """Gauss–Jordan elimination with row pivoting, in all lanes at once."""
     size = len(matrix)
-    rows = lax.broadcasted_iota(jnp.int32, (size, 1, *matrix.shape[2:]), 0)
+    rows = np.arange(size, dtype=np.int32).reshape(size, *[1] * (matrix.ndim - 1))
 
     def clear_column(k: Array, table: Array) -> Array:
         column = lax.dynamic_slice_in_dim(table, k, 1, axis=1)
-        best = rows == lax.argmax(jnp.where(rows >= k, jnp.abs(column), -1), 0, jnp.int32)
-        old, pivot_row = table[k], jnp.sum(jnp.where(best, table, 0), axis=0)
-        pivot_row = pivot_row / pivot_row[k]
-        others = jnp.where(best, old - old[k] * pivot_row, table - column * pivot_row)
-        return jnp.where(rows == k, pivot_row, others)
+        best = lax.argmax(jnp.where(rows >= k, jnp.abs(column), -1), 0, jnp.int32)[None]
+        order = jnp.where(rows == k, best, jnp.where(rows == best, k, rows))
+        table = lax.optimization_barrier(
+            jnp.take_along_axis(table, order, 0, mode="promise_in_bounds")
+        )
+        column = lax.dynamic_slice_in_dim(table, k, 1, axis=1)
+        pivot_row = table[k] / column[k]
+        return jnp.where(rows == k, pivot_row, table - column * pivot_row)
 
     table = jnp.concatenate([matrix, rhs], axis=1)
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), clear_column, table)[:, size:]
@@ -63,7 +68,12 @@ def dense_solver(operator: Linear, like: Stacked, weights: State) -> Linear:
         spread = v.reshape(like.shape[:2] + (1,) * len(lanes)) / weights
         return (operator(spread) * weights).reshape(size, *lanes)
 
-    matrix = materialise(flat, size, like.dtype)
+    return _solver(materialise(flat, size, like.dtype), like, weights)
+
+
+def _solver(matrix: Array, like: Stacked, weights: State) -> Linear:
+    """For a matrix in weighted coordinates, where pivoting does not depend on the units."""
+    size, lanes = len(matrix), like.shape[2:]
     factors = None if size <= _WRITTEN_OUT else lu_factor(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
 
     def solve(rhs: Stacked) -> Stacked:
@@ -74,6 +84,21 @@ def dense_solver(operator: Linear, like: Stacked, weights: State) -> Linear:
         return jnp.moveaxis(solved[..., 0], -1, 0).reshape(like.shape) / weights
 
     return solve
+
+
+def stage_inverse(slopes: Linear, mu: np.ndarray, like: Stacked, weights: State) -> Linear:
+    """`approximate_inverse` of L -> L - slopes(μ L), where `slopes` takes each stage by itself."""
+    (s, n), ones = like.shape[:2], (1,) * (like.ndim - 2)
+    if s * n > _DENSE_UNKNOWNS:
+        return approximate_inverse(lambda x: x - slopes(mix(mu, x)), like, weights)
+
+    def column(unit: Array) -> Stacked:
+        return slopes(jnp.broadcast_to(unit.reshape(n, *ones) / weights, like.shape)) * weights
+
+    blocks = jax.vmap(column, out_axes=2)(np.eye(n, dtype=like.dtype))
+    coupled = mu.reshape(s, 1, s, 1, *ones) * blocks[:, :, None]
+    identity = np.eye(s * n, dtype=like.dtype).reshape(s * n, s * n, *ones)
+    return _solver(identity - coupled.reshape(s * n, s * n, *like.shape[2:]), like, weights)
 
 
 def approximate_inverse(operator: Linear, like: Stacked, weights: State) -> Linear:

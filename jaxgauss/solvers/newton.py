@@ -13,7 +13,7 @@ from ..operators.convert import is_state_function
 from ..system import PoissonSystem
 from .base import Stages, Step
 from .cayley import MAX_ITERATIONS, CayleySolver
-from .inverses import approximate_inverse
+from .inverses import approximate_inverse, stage_inverse
 from .sweeps import keep_if_converged, refine
 
 
@@ -54,14 +54,14 @@ def converge(step: Step, start: Stacked, limit: int) -> Stages:
     varies = any(map(is_state_function, (system.J, system.R, system.G)))
 
     def update(exact: Array | int, increments: Stacked) -> Stacked:
-        def residual(x: Stacked) -> Stacked:
-            states = step.states(x)
+        def slopes(states: Stacked) -> Stacked:
             held = lax.stop_gradient(states)
             at = held + exact * (states - held) if varies else None
-            return x - dynamics.slopes(states, step.times, step.weights, step.shift, at)
+            return dynamics.slopes(states, step.times, step.weights, step.shift, at)
 
-        value, jacobian = jax.linearize(residual, increments)
-        return increments - approximate_inverse(jacobian, increments, dynamics.weights)(value)
+        swept, jacobian = jax.linearize(slopes, step.states(increments))
+        inverse = stage_inverse(jacobian, step.tableau.mu, increments, dynamics.weights)
+        return increments + inverse(swept - increments)
 
     def improve(x: Stacked) -> Stacked:
         return lax.fori_loop(0, 2, update, x) if varies else update(1, x)

@@ -9,7 +9,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import epsilon
 from ..dynamics import PerLane, Stacked, largest_entry
+from ..packing import packed_loop
 from ..tracing.control import anywhere
+
+_SMALL = 128
+# A change that grows to this many times the smallest so far is divergence.
+_DIVERGED = 1e4
+# After this many changes without a new smallest one, only rounding errors are left.
+_STALLS = 3
+# A burst of unchecked sweeps goes this part of the way to the target, and is no longer than this.
+_CAUTION, _LONGEST_BURST = 0.85, 6
 
 
 class Progress(NamedTuple):
@@ -33,9 +42,9 @@ class Progress(NamedTuple):
         stalls = jnp.where(size < self.best, 0, self.stalls + 1)
         # Long runs ask for less than eps. The first stall would leave them a bias.
         early = jnp.where((stalls >= 1) & (tolerance > eps / 32), 4 * eps, 0)
-        reach = jnp.where(stalls >= 3, eps**noise, early)
+        reach = jnp.where(stalls >= _STALLS, eps**noise, early)
         converged = (size <= jnp.maximum(tolerance, reach) * scale) & jnp.isfinite(size)
-        diverged = ~(size <= 1e4 * self.best + eps**noise * scale) | jnp.isinf(size)
+        diverged = ~(size <= _DIVERGED * self.best + eps**noise * scale) | jnp.isinf(size)
         return Progress(jnp.minimum(self.best, size), stalls), converged, diverged
 
 
@@ -48,7 +57,7 @@ class _Pace(NamedTuple):
     def update(self, excess: Float[Array, ""], sweeps: Int[Array, ""]) -> "_Pace":
         distance = jnp.log(excess)
         left = distance * sweeps / (self.distance - distance)
-        burst = jnp.where(left >= 1, jnp.minimum(0.85 * left + 0.5, 6), 1)
+        burst = jnp.where(left >= 1, jnp.minimum(_CAUTION * left + 0.5, _LONGEST_BURST), 1)
         return _Pace(distance, burst.astype(jnp.int32))
 
 
@@ -71,7 +80,7 @@ class _Iteration(NamedTuple):
         return cls(x, jnp.int32(0), no.astype(jnp.int32), ~no & wanted, no, Progress.start(like))
 
     def goes_on(self, limit: int) -> Bool[Array, ""]:
-        return (self.done < limit) & anywhere(self.running)
+        return anywhere((self.done < limit) & self.running)
 
     def after(
         self,
@@ -106,14 +115,17 @@ def repeat(
     iterate if it `may_outgrow` that.
     """
 
-    def iterate(carry: tuple[_Iteration, _Pace]) -> tuple[_Iteration, _Pace]:
+    def iterate(carry: tuple[_Iteration, _Pace | None]) -> tuple[_Iteration, _Pace | None]:
         old, pace = carry
-        burst = jnp.minimum(pace.burst, limit - old.done)
-        _, x = lax.while_loop(
-            lambda inner: anywhere(inner[0] < burst),
-            lambda inner: (inner[0] + 1, sweep(inner[1])),
-            (jnp.int32(1), old.x),
-        )
+        x = old.x
+        burst: Any = 1
+        if pace is not None:
+            burst = jnp.minimum(pace.burst, limit - old.done)
+            _, x = lax.while_loop(
+                lambda inner: anywhere(inner[0] < burst),
+                lambda inner: (inner[0] + 1, sweep(inner[1])),
+                (jnp.int32(1), old.x),
+            )
         swept = sweep(x)
         change = largest_entry(swept, weights, minus=x)
         scale = jnp.maximum(floor, largest_entry(swept, weights)) if may_outgrow else floor
@@ -121,10 +133,13 @@ def repeat(
         asked = jnp.maximum(tolerance, jnp.where(old.done + burst < limit, 0, 4 * epsilon(x)))
         new = old.after(burst, swept, change, scale, old.progress.update(change, scale, asked))
         target = jnp.maximum(tolerance, epsilon(x)) * scale
-        return new, pace.update(jnp.max(jnp.where(new.running, change / target, 1)), burst)
+        return new, pace and pace.update(jnp.max(jnp.where(new.running, change / target, 1)), burst)
 
-    first = _Iteration.start(start, floor, wanted), _Pace(jnp.zeros((), floor.dtype), jnp.int32(1))
-    end, _ = lax.while_loop(lambda carry: carry[0].goes_on(limit), iterate, first)
+    # The checks of one small system cost little, and less than compiling a way round them.
+    small = start.ndim == 2 and start.size <= _SMALL
+    pace = None if small else _Pace(jnp.zeros((), floor.dtype), jnp.int32(1))
+    first = _Iteration.start(start, floor, wanted), pace
+    end, _ = packed_loop(lambda carry: carry[0].goes_on(limit), iterate, first)
     return end.x, end.converged, end.needed
 
 
@@ -148,7 +163,7 @@ def refine(
         met |= (old.done > 0) & ~diverged & (next_change <= epsilon(x) / 8 * scale)
         return old.after(1, x, change, scale, (progress, met, diverged))
 
-    end = lax.while_loop(lambda at: at.goes_on(limit), iterate, _Iteration.start(start, floor))
+    end = packed_loop(lambda at: at.goes_on(limit), iterate, _Iteration.start(start, floor))
     return end.x, end.converged, end.needed
 
 

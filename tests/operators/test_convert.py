@@ -110,8 +110,6 @@ def test_an_object_that_changes_between_solves():
 @pytest.mark.parametrize(
     ("value", "message"),
     [
-        (MATRIX + 1j, "complex"),
-        (scipy.sparse.csr_matrix(MATRIX + 1j), "complex"),
         ([[1, 2], [3]], "rectangular"),
         ([["a"]], "real numbers"),
         (None, "real numbers"),

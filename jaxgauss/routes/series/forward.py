@@ -16,7 +16,7 @@ from ...dynamics import Dynamics
 from ...integrate import progress
 from ...integrate.problem import Path, Plan, Problem, Report, Stats, dynamics_of
 from ...krylov.arnoldi import same_energy
-from ...operators.base import Vector, inner
+from ...operators.base import Vector, inner, largest
 from ...operators.properties import is_settled
 from ...status import Status
 from ...tracing.control import anywhere, select
@@ -63,8 +63,8 @@ def series_of(dynamics: Dynamics, radius: Array, y: Vector, weights: Array, pair
 
 def energies(dynamics: Dynamics, *vectors: Vector) -> Float[Array, " vectors"]:
     """vᵀQv of each, all in the scale of the first."""
-    scale = nonzero(jnp.max(jnp.abs(vectors[0])))
-    return lax.map(lambda v: inner(v, dynamics.effort(v)), jnp.stack(vectors) / scale)
+    scale = nonzero(largest(jnp.abs(vectors[0])))
+    return lax.map(lambda v: inner(v, dynamics.effort(v)), jnp.stack(vectors) * (1 / scale))
 
 
 def _pays(problem: Problem, spectrum: Spectrum) -> Array:
