@@ -27,7 +27,8 @@ _NOT_WORTH_FACTORISING = 1.3
 # Each step gets the share of `rtol` that it has of the run. From this order on it gets no less
 # than `_LEAST_SHARE`, so that noise in a model cannot demand ever shorter steps.
 _HIGH_ORDER, _LEAST_SHARE = 8, 1e-3
-# No step is asked for less than this many roundings of the state.
+# No step is asked for less than this many roundings of the state. The estimate's noise is in
+# proportion to the step, so each stage below `_HIGH_ORDER` takes a factor of 4 off.
 _LEAST_ROUNDINGS = 4
 # No pulse as long as this fraction of the run fits between two evaluations.
 _SHORTEST_PULSE = 1 / 512
@@ -55,6 +56,7 @@ class Watcher(Protocol):
 
 class Memory(NamedTuple):
     h: PerLane
+    growth: PerLane  # The factor by which `h` could have grown while it was held.
     done: PerLane  # The fraction of the current gap.
     floor: Sizes  # Errors are relative to the state, or to this if it is larger.
     stiffness: Int[Array, "*lanes"]
@@ -92,14 +94,14 @@ class AdaptiveSteps(Control):
         count = jnp.zeros(zero.shape, jnp.int32)
         watched = self.watcher and self.watcher.start(dynamics, y)
         floor = epsilon(y) * sizes_of(dynamics, y[None])[0]
-        return Memory(h, zero, floor, count, limits.Strain(count, count), watched)
+        return Memory(h, zero + 1, zero, floor, count, limits.Strain(count, count), watched)
 
     def propose(self, memory: Memory, gap: Array) -> Span:
         h, left = memory.h, 1 - memory.done
         if self.searches:
             h = jnp.minimum(h, self.duration * (_SHORTEST_PULSE / widest_blind_spot(self.tableau)))
-        # Equal steps to the end of the gap, which may each be 1% too long.
-        pieces = jnp.maximum(jnp.ceil(0.99 * left * jnp.abs(self.grid.width(gap)) / h), 1)
+        # Equal steps to the end of the gap. A hundredth of one is not worth another.
+        pieces = jnp.maximum(jnp.ceil(left * jnp.abs(self.grid.width(gap)) / h - 0.01), 1)
         length = jnp.maximum(left / pieces, limits.shortest(memory.done))
         # Rounded so that the fractions add up exactly.
         reached = lax.optimization_barrier(jnp.where(length < left, memory.done + length, 1))
@@ -117,11 +119,13 @@ class AdaptiveSteps(Control):
         the step leaves unresolved, over the state. Sweeps cannot step over any mode."""
         least = _LEAST_SHARE * (self.tableau.order >= _HIGH_ORDER)
         share = jnp.maximum(jnp.abs(step.h) / self.duration, least)
-        allowed = jnp.maximum(self.rtol * share, _LEAST_ROUNDINGS * epsilon(step.y))
-        found = estimate(step, sizes, jnp.sqrt(self.rtol) * size)
-        bound = jnp.where(steps_over, found.unresolved * (allowed / self.rtol), jnp.inf)
-        error = jnp.maximum(jnp.minimum(found.smooth, bound), found.in_time)
-        error, unresolved = (_worse(x / nonzero(size)) for x in (error, found.unresolved))
+        roundings = _LEAST_ROUNDINGS / 2 ** max(_HIGH_ORDER - self.tableau.order, 0)
+        allowed = jnp.maximum(self.rtol * share, roundings * epsilon(step.y))
+        found = estimate(step, sizes, size, jnp.sqrt(self.rtol))
+        smooth, in_time, unresolved = (_worse(x / nonzero(size)) for x in found)
+        # An amplitude does not add up over steps. Squared, it has the order of the error.
+        bound = jnp.where(steps_over, allowed * (unresolved / self.rtol) ** 2, jnp.inf)
+        error = jnp.maximum(jnp.minimum(smooth, bound), in_time)
         return error / allowed, error, unresolved
 
     def judge(
@@ -154,7 +158,8 @@ class AdaptiveSteps(Control):
         faint = self._worst(unresolved) <= jnp.minimum(self.rtol, _FAINT)
         slow = sweeps > _SLOW_SWEEPS
         held = slow | ((sweeps > _LANE_SWEEPS) & ~faint) if dynamics.has_lanes else slow
-        h = self._next_length(memory.h, taken, excess, held & ~step.stiff, dynamics)
+        factorises = dynamics.system.is_linear and (copes | step.stiff)
+        h, growth = self._next_length(memory, taken, excess, held & ~step.stiff, factorises)
         stiffness = self._evidence(memory.stiffness, (excess == jnp.inf) | (slow & faint))
         strain = memory.strain.after(h / self.duration, forced)
         status = strain.status(at_limit & ~accepted, finite)
@@ -162,20 +167,23 @@ class AdaptiveSteps(Control):
             status = jnp.where(stiffness >= _STIFF_EVIDENCE, Status.NOT_CONVERGED.value, status)
         done = jnp.where(accepted, jnp.where(span.closes, 0, span.start + span.length), span.start)
         watched = select(accepted, watched, memory.watched)
-        return Outcome(accepted, status, Memory(h, done, floor, stiffness, strain, watched))
+        return Outcome(accepted, status, Memory(h, growth, done, floor, stiffness, strain, watched))
 
     def _next_length(
-        self, wanted: PerLane, taken: PerLane, excess: PerLane, slow: Any, dynamics: Dynamics
-    ) -> PerLane:
+        self, memory: Memory, taken: PerLane, excess: PerLane, slow: Any, factorises: Any
+    ) -> tuple[PerLane, PerLane]:
+        """The next step, and the factor by which it is held back to keep a factorisation."""
         factor = _MARGIN * excess ** (-1 / (self.tableau.order + 1))
         # Sweeps converge ever more slowly as the step grows, and then not at all.
         factor = jnp.clip(factor, _LEAST_FACTOR, jnp.where(slow, 1, _MOST_FACTOR))
         factor = jnp.where(excess < jnp.inf, factor, _UNSOLVED_FACTOR)
         # A step cut short by a saved time says nothing against the longer one.
-        h = jnp.where(factor >= 1, jnp.maximum(taken * factor, wanted), taken * factor)
-        if not dynamics.system.is_linear:
-            return h
-        return jnp.where((excess <= 1) & (h < _NOT_WORTH_FACTORISING * taken), taken, h)
+        h = jnp.where(factor >= 1, jnp.maximum(taken * factor, memory.h), taken * factor)
+        # The factors mount up, or a mode that rings at any step would hold a short one for ever.
+        growth = memory.growth * h / nonzero(taken)
+        holds = factorises & (factor >= 1) & (growth < _NOT_WORTH_FACTORISING)
+        h = jnp.where(factor >= 1, jnp.maximum(h, factor * memory.growth * taken), h)
+        return jnp.where(holds, taken, h), jnp.where(holds, growth, 1)
 
     def _evidence(self, evidence: Array, held_back: Bool[Array, "*lanes"]) -> Array:
         if self.solver.when_stiff in ("copes", "shortens"):

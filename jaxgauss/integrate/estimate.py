@@ -118,13 +118,15 @@ def sizes_of(dynamics: Dynamics, vectors: Stacked) -> Float[Array, "s norms *lan
     return largest[:, None]
 
 
-def estimate(step: Step, sizes: Signs, most_noise: Sizes) -> Estimate:
+def estimate(step: Step, sizes: Signs, size: Sizes, most_noise: Array) -> Estimate:
+    """No more than `most_noise` times the `size` is put down to the rounding of times."""
     s, defect = step.tableau.stages, jnp.maximum(sizes.first_defect, sizes.last_defect)
     mean, in_time = sizes.mean_defect, jnp.zeros_like(defect)
     if sizes.missed_in_time is not None:
         assert sizes.early_change is not None and sizes.late_change is not None
         spacing = step.dynamics.resolution(jnp.abs(step.t) + jnp.abs(step.h)) / nonzero(abs(step.h))
-        noise = jnp.minimum(spacing * (sizes.early_change + sizes.late_change), most_noise)
+        change = sizes.early_change + sizes.late_change
+        noise = jnp.minimum(spacing * change, most_noise * jnp.maximum(size, change))
         defect = jnp.maximum(defect - _END_NOISE * noise, 0)
         mean, in_time = (
             jnp.maximum(x - _QUADRATURE_NOISE * noise, 0) for x in (mean, sizes.missed_in_time)

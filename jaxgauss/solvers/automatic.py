@@ -8,7 +8,7 @@ from jax import lax
 
 from ..dynamics import Dynamics, Stacked
 from ..gauss.tableau import Tableau
-from ..tracing.control import anywhere, select
+from ..tracing.control import anywhere
 from .base import Solver, Stages, Step
 from .cayley import MAX_ITERATIONS
 from .direct import Direct
@@ -49,16 +49,21 @@ class Automatic(Solver):
         swept = sweep_stages(step, guess, MAX_SWEEPS, wanted=jnp.logical_not(step.stiff))
         needed = ~swept.converged & step.fallback
 
-        def rescue() -> tuple[Stages, Any]:
+        def rescue() -> tuple[Stacked, Any, Any]:
             # A prediction from the last step is no help where sweeps have failed.
             if workspace is None:
                 stages, kept = converge(step, step.zero(), MAX_ITERATIONS), None
             else:
                 stages, kept = Direct().stages(step, guess, workspace)
-            stages = stages._replace(
-                iterations=stages.iterations + swept.iterations,
-                matvecs=stages.matvecs + swept.matvecs,
-            )
-            return select(needed, stages, swept), kept
+            counts = needed * jnp.stack([stages.converged, stages.iterations, stages.matvecs])
+            return jnp.where(needed, stages.increments, swept.increments), counts, kept
 
-        return lax.cond(anywhere(needed), rescue, lambda: (swept, workspace))
+        # As one array, the three counts are one kernel.
+        nothing = jnp.zeros((3, *needed.shape), jnp.int32)
+        increments, (converged, iterations, matvecs), workspace = lax.cond(
+            anywhere(needed), rescue, lambda: (swept.increments, nothing, workspace)
+        )
+        converged = swept.converged | (converged > 0)
+        return Stages(
+            increments, converged, swept.iterations + iterations, swept.matvecs + matvecs
+        ), workspace

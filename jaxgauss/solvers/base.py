@@ -25,7 +25,12 @@ from ..system import PoissonSystem
 WhenStiff = Literal["copes", "shortens", "switches", "gives_up"]
 
 
-def mix(matrix: Any, stacked: Array | Sequence[Array], start: Array | None = None) -> Array:
+def mix(
+    matrix: Any,
+    stacked: Array | Sequence[Array],
+    start: Array | None = None,
+    in_sweep: bool = False,
+) -> Array:
     """`start + matrix @ stacked` over the stage axis, written out. A list counts as its rows.
 
     XLA would hand a `dot` to its thread pool, and recompute a plain sum inside each consumer.
@@ -36,6 +41,10 @@ def mix(matrix: Any, stacked: Array | Sequence[Array], start: Array | None = Non
         return product if start is None else start + product
     # Columns vectorise over the stages; rows over long vectors and lanes.
     small = parts[0].ndim == 2 and parts[0].shape[1] * len(matrix) <= SHORT
+    if small and not in_sweep:
+        # Half as fast as by columns, but a tenth of the code to compile.
+        total = jnp.sum(matrix[:, :, None] * jnp.concatenate(parts), axis=1)
+        return lax.optimization_barrier(total if start is None else start + total)
     by = _by_columns if small or len(matrix) > MOST_FUSED else _by_rows
     return by(tuple(map(tuple, matrix.tolist())), parts, start)
 
@@ -100,12 +109,14 @@ class Step(eqx.Module):
     def zero(self) -> Stacked:
         return jnp.zeros((self.tableau.stages, *self.y.shape), self.y.dtype)
 
-    def states(self, increments: Stacked) -> Stacked:
-        return mix(self.tableau.mu, increments, self.y)
+    def states(self, increments: Stacked, in_sweep: bool = False) -> Stacked:
+        return mix(self.tableau.mu, increments, self.y, in_sweep)
 
     def sweep(self, increments: Stacked) -> Stacked:
         """The right-hand side of the equations."""
-        return self.dynamics.slopes(self.states(increments), self.times, self.weights, self.shift)
+        return self.dynamics.slopes(
+            self.states(increments, True), self.times, self.weights, self.shift
+        )
 
     def each_lane(self, function: Any, *arguments: Any) -> Any:
         """`function(step, *arguments)` lane by lane."""

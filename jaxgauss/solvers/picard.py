@@ -25,7 +25,6 @@ def sweep_stages(step: Step, guess: Stacked, limit: int, wanted: Any = True) -> 
         may_outgrow=dynamics.inputs is not None or dynamics.system.H is not None,
         wanted=wanted,
     )
-    increments = keep_if_converged(increments, converged, count)
     return Stages(increments, converged, count, count * step.tableau.stages)
 
 
@@ -43,7 +42,9 @@ class Picard(IterativeSolver):
     leaks_if_stopped_early: ClassVar[bool] = True
 
     def stages(self, step: Step, guess: Stacked, workspace: Any) -> tuple[Stages, Any]:
-        return sweep_stages(step, guess, self.max_iterations or _MAX_SWEEPS), workspace
+        found = sweep_stages(step, guess, self.max_iterations or _MAX_SWEEPS)
+        increments = keep_if_converged(found.increments, found.converged, found.iterations)
+        return found._replace(increments=increments), workspace
 
     def iterates(self, step: Step, count: int) -> tuple[Float[Array, "count n"], Array]:
         def iterate(increments: Stacked, _: None) -> tuple:

@@ -32,17 +32,22 @@ class Progress(NamedTuple):
         return cls(jnp.full_like(like, jnp.inf), jnp.zeros(like.shape, jnp.int32))
 
     def update(
-        self, size: PerLane, scale: PerLane, tolerance: PerLane | float, noise: float = 0.75
+        self,
+        size: PerLane,
+        scale: PerLane,
+        tolerance: PerLane | float,
+        noise: float = 0.75,
+        patience: int = _STALLS,
     ) -> tuple["Progress", Bool[Array, "*lanes"], Bool[Array, "*lanes"]]:
         """The new state, and whether the iteration has converged or diverged.
 
-        Stagnation counts as convergence only below eps^`noise`.
+        Stagnation counts as convergence only below eps^`noise`, and after `patience` stalls.
         """
         eps = epsilon(size)
         stalls = jnp.where(size < self.best, 0, self.stalls + 1)
         # Long runs ask for less than eps. The first stall would leave them a bias.
         early = jnp.where((stalls >= 1) & (tolerance > eps / 32), 4 * eps, 0)
-        reach = jnp.where(stalls >= _STALLS, eps**noise, early)
+        reach = jnp.where(stalls >= patience, eps**noise, early)
         converged = (size <= jnp.maximum(tolerance, reach) * scale) & jnp.isfinite(size)
         diverged = ~(size <= _DIVERGED * self.best + eps**noise * scale) | jnp.isinf(size)
         return Progress(jnp.minimum(self.best, size), stalls), converged, diverged
@@ -131,7 +136,9 @@ def repeat(
         scale = jnp.maximum(floor, largest_entry(swept, weights)) if may_outgrow else floor
         # A long run asks for less than round-off, but running out of sweeps there is no failure.
         asked = jnp.maximum(tolerance, jnp.where(old.done + burst < limit, 0, 4 * epsilon(x)))
-        new = old.after(burst, swept, change, scale, old.progress.update(change, scale, asked))
+        # On its way down, the change can first grow for about as many sweeps as there are stages.
+        verdict = old.progress.update(change, scale, asked, patience=_STALLS + len(start))
+        new = old.after(burst, swept, change, scale, verdict)
         target = jnp.maximum(tolerance, epsilon(x)) * scale
         return new, pace and pace.update(jnp.max(jnp.where(new.running, change / target, 1)), burst)
 

@@ -173,6 +173,8 @@ def _replay(function: Callable[..., Array], pairs: Sequence[tuple[Array, tuple]]
     def apply(operation: Operation, operands: list[Any], _: Any) -> list[np.ndarray]:
         nonlocal spent
         name, inputs = operation.name, list(map(entries, operands))
+        if name == "optimization_barrier":
+            return inputs
         if name in REARRANGING:
             return _rearrange(operation, inputs)
         if name not in _ELEMENTWISE | {"dot_general", "reduce_sum"}:

@@ -164,7 +164,7 @@ WRAPPERS = {
     "scaled": (lambda t: 2 * SPIKE(t), 3.456, 2),
     "delayed_and_added": (lambda t: SPIKE(t - 1.2345) + 0 * SPIKE(t), 4.6905, 1),
     "slowed_under_jit": (jax.jit(lambda t: SPIKE(t / 2)), 6.912, 2),
-    "in_a_branch": (lambda t: jax.lax.cond(t > 1, SPIKE, jnp.zeros_like, t), 3.456, 1),
+    "in_a_branch": (lambda t: jax.lax.cond(t > 1, lambda t: SPIKE(t), jnp.zeros_like, t), 3.456, 1),
 }
 
 
