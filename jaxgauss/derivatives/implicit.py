@@ -12,13 +12,15 @@ from jax import lax
 from ..arrays import epsilon
 from ..dynamics import Stacked, largest_entry
 from ..integrate.energy import exact_shift
+from ..solvers.automatic import MAX_SWEEPS
 from ..solvers.base import Step
-from ..solvers.inverses import approximate_inverse
+from ..solvers.inverses import approximate_inverse, is_dense, stage_inverse
 from ..solvers.resolvent import Factorisation, Resolvent
 from ..solvers.sweeps import refine, repeat
 from ..tracing.control import replace_where
 
-_SWEEPS, _REFINEMENTS = 60, 300
+# A refinement by GMRES can gain as little as a tenth of a digit.
+_REFINEMENTS = 300
 
 
 def attach(step: Step, increments: Stacked, workspace: Any) -> tuple[Step, Stacked]:
@@ -26,10 +28,10 @@ def attach(step: Step, increments: Stacked, workspace: Any) -> tuple[Step, Stack
 
     A factorisation in `workspace` is used if it was made for this step.
     """
-    values = lax.stop_gradient(step)
+    values = lax.stop_gradient((step, increments))
 
     def solve(transposed: bool) -> Callable:
-        return lambda operator, rhs: _solve(values, workspace, transposed, operator, rhs)
+        return lambda operator, rhs: _solve(*values, workspace, transposed, operator, rhs)
 
     def shifted(x: Stacked) -> Step:
         return step if step.shift is None else dataclasses.replace(step, shift=exact_shift(step, x))
@@ -49,7 +51,7 @@ def _transposed(linear: Callable, like: Stacked) -> Callable:
 
 
 def _solve(
-    step: Step, workspace: Any, transposed: bool, operator: Callable, rhs: Stacked
+    step: Step, solved: Stacked, workspace: Any, transposed: bool, operator: Callable, rhs: Stacked
 ) -> Stacked:
     """Sweeps where they converge and refinement where they do not; NaN if neither does."""
     weights, eps = step.dynamics.weights, epsilon(rhs)
@@ -60,7 +62,7 @@ def _solve(
     def sweep(x: Stacked) -> Stacked:
         return x + (rhs - operator(x))
 
-    swept, converged, _ = repeat(sweep, rhs, weights, floor, 8 * eps, _SWEEPS, may_outgrow=False)
+    swept, converged, _ = repeat(sweep, rhs, weights, floor, 8 * eps, MAX_SWEEPS, may_outgrow=False)
 
     def refined() -> Stacked:
         tolerance = 8 * eps
@@ -70,6 +72,12 @@ def _solve(
             inverse: Callable = functools.partial(resolvent.solve, factorisation)
             if transposed:
                 inverse = _transposed(inverse, rhs)
+        elif is_dense(rhs):
+            slopes = functools.partial(step.dynamics.slopes, times=step.times, scale=step.weights)
+            jacobian = jax.linearize(slopes, step.states(solved))[1]
+            inverse = stage_inverse(
+                jacobian, step.tableau.mu, rhs, step.dynamics.weights, transposed
+            )
         else:
             inverse = approximate_inverse(operator, rhs, weights)
 

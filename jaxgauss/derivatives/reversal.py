@@ -15,6 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..operators.base import largest
+from ..packing import Packing
+
 _REPETITIONS = 48
 _UNKNOWN = 2**31 - 1
 
@@ -26,10 +29,15 @@ def _reach(slots: int) -> np.ndarray:
     return np.array([[0, 0, *(min(x, _UNKNOWN) for x in row)] for row in rows], np.int32)
 
 
+def _last(flags: Array) -> Array:
+    """The index of the last flag that is set, or 0."""
+    return largest(jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), 0))
+
+
 def _stride(distance: Array, free: Array, slots: int) -> Array:
     """How far to go before the next checkpoint."""
     table = jnp.asarray(_reach(slots))
-    r = jnp.maximum(jnp.sum(table[free] < distance, dtype=jnp.int32), 3)
+    r = jnp.maximum(_last(table[free] < distance) + 1, 3)
     fewer = table[jnp.maximum(free - 1, 0)]
     stride = jnp.maximum(
         distance - fewer[r], jnp.minimum(table[free, r - 2], distance - fewer[r - 1])
@@ -46,18 +54,20 @@ def reverse(
     total: Any,
     slots: int,
     needs_scratch: bool = False,
+    apart: Any = None,
 ) -> Any:
     """Fold `pull_back(state, scratch, total) -> (scratch, total)` over the states after each pass.
 
     `advance(state, scratch)` makes one pass. Only `state` is checkpointed; if `pull_back`
     `needs_scratch` as that very pass left it, the pass is made again. `unfinished` must be
-    the same for all members of a `vmap`.
+    the same for all members of a `vmap`. `apart` is as in `Packing`.
     """
+    packing = Packing(state, apart)
 
     def forward(carry: tuple) -> tuple:
         passes, target, due, top, marks, stack, state, scratch = carry
-        state, scratch = advance(state, scratch)
-        passes = passes + 1
+        state, scratch = advance(packing.unpack(state), scratch)
+        state, passes = packing.pack(state), passes + 1
         # Slot `top + 1` is free to overwrite, which is cheaper than branching.
         stack = jax.tree.map(
             lambda s, x: lax.dynamic_update_index_in_dim(s, x, top + 1, 0), stack, state
@@ -77,7 +87,7 @@ def reverse(
         target, top, marks, stack, scratch, total = carry
         state = jax.tree.map(lambda s: lax.dynamic_index_in_dim(s, top, keepdims=False), stack)
         passes, _, _, top, marks, stack, state, scratch = lax.while_loop(
-            lambda c: (c[0] < target) & unfinished(c[6]),
+            lambda c: (c[0] < target) & unfinished(packing.unpack(c[6])),
             forward,
             (
                 marks[top],
@@ -90,21 +100,23 @@ def reverse(
                 scratch,
             ),
         )
-        scratch, total = pull_back(state, scratch, total)
+        scratch, total = pull_back(packing.unpack(state), scratch, total)
         # Checkpoints crowded at the start of a longer run are worth less than their slots.
         top = jnp.where((target == _UNKNOWN) & (passes > slots + 1), 0, top)
         usable = (marks <= passes - 1 - needs_scratch) & (jnp.arange(len(marks)) <= top)
         return (
             passes - 1,
-            jnp.maximum(jnp.sum(usable, dtype=jnp.int32) - 1, 0),
+            _last(usable),
             marks,
             stack,
             scratch,
             total,
         )
 
-    stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (slots + 2, *jnp.shape(x))), state)
     target = jnp.where(unfinished(state), _UNKNOWN, 0).astype(jnp.int32)
+    stack = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (slots + 2, *jnp.shape(x))), packing.pack(state)
+    )
     start = target, jnp.int32(0), jnp.zeros(slots + 2, jnp.int32), stack, scratch, total
     return lax.while_loop(lambda carry: carry[0] > 0, backward, start)[-1]
 

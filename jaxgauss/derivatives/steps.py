@@ -97,7 +97,14 @@ def adjoint(problem: Problem, plan: Plan, wanted: Any, cotangent: Path, varied: 
     zeros = jax.tree.map(jnp.zeros_like, (problem.y0, cotangent.work[0], model, grid.times))
     slots = slots_for(start, 1 if plan.single_step and problem.rtol is None else _CHECKPOINTS)
     state, _, gradient, times = reverse(
-        stepper.advance, stepper.unfinished, pull_back, start, stepper.workspace(), zeros, slots
+        stepper.advance,
+        stepper.unfinished,
+        pull_back,
+        start,
+        stepper.workspace(),
+        zeros,
+        slots,
+        apart=start.gap,
     )
     _, through_grid = jax.vjp(
         lambda ts: Grid.of(dataclasses.replace(problem, ts=ts)).times, problem.ts

@@ -4,11 +4,12 @@ import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import epsilon, nonzero
-from ..dynamics import Dynamics, PerLane, Stacked, State, largest_entries
+from ..dynamics import Dynamics, PerLane, Stacked, State
 from ..gauss.pade import longest_angle
 from ..gauss.tableau import Tableau
 from ..solvers.automatic import MAX_SWEEPS
@@ -34,6 +35,8 @@ _LEAST_ROUNDINGS = 4
 _SHORTEST_PULSE = 1 / 512
 # From rest, errors are relative to this fraction of the largest state that any attempt has seen.
 _LOOK_AHEAD = 0.1
+# Or to what time could add in this fraction of the run, judged at this many times.
+_BRIEFLY, _PREVIEWS = 1e-7, 17
 # A step held back by its sweeps adds `_HELD` to the evidence of stiffness; any other takes off 1.
 _STIFF_EVIDENCE, _HELD, _SLOW_SWEEPS = 96, 8, MAX_SWEEPS // 2
 # Lanes wait for each other's sweeps, so one gains nothing from a step that needs more than this.
@@ -86,15 +89,22 @@ class AdaptiveSteps(Control):
 
     def start(self, dynamics: Dynamics, y: State) -> Memory:
         zero = jnp.zeros_like(y[0])
-        slope = dynamics.slopes(y[None], self.grid.times[0] + zero[None])
-        size, speed = largest_entries(jnp.concatenate([y[None], slope]), dynamics.weights)
-        rate = self._worst(jnp.where((size > 0) & (speed < jnp.inf), speed / size, 0))
+        count = _PREVIEWS if dynamics.depends_on_time else 1
+        first, last = self.grid.times[0], self.grid.times[-1]
+        fractions = np.linspace(0, 1, count, endpoint=False, dtype=y.dtype)
+        times = first + (last - first) * fractions.reshape(-1, *[1] * zero.ndim) + zero
+        slopes = dynamics.slopes(jnp.broadcast_to(y, (count, *y.shape)), times)
+        vectors = jnp.concatenate([y[None], slopes[:1], slopes[1:] - slopes[:1]])
+        sizes = sizes_of(dynamics, jnp.nan_to_num(vectors, posinf=0, neginf=0))
+        size, speed = sizes[0, 0], sizes[1, 0]
+        rate = self._worst(jnp.where(size > 0, speed / size, 0))
         angle = longest_angle(self.rtol * _LEAST_SHARE, self.tableau.order) / 2
         h = angle / jnp.maximum(rate, angle / self.duration)
-        count = jnp.zeros(zero.shape, jnp.int32)
+        none = jnp.zeros(zero.shape, jnp.int32)
         watched = self.watcher and self.watcher.start(dynamics, y)
-        floor = epsilon(y) * sizes_of(dynamics, y[None])[0]
-        return Memory(h, zero + 1, zero, floor, count, limits.Strain(count, count), watched)
+        push = _BRIEFLY * self.duration * jnp.max(sizes[2:], axis=0, initial=0)
+        floor = jnp.maximum(epsilon(y) * sizes[0], push)
+        return Memory(h, zero + 1, zero, floor, none, limits.Strain(none, none), watched)
 
     def propose(self, memory: Memory, gap: Array) -> Span:
         h, left = memory.h, 1 - memory.done
@@ -198,6 +208,8 @@ def _worse(errors: Sizes) -> PerLane:
 
 
 def _added(sizes: Signs) -> Sizes:
-    """What time has added to the state in a step. A stiff or a decaying state adds nothing."""
+    """What time has added to the state in a step, or would have if the nodes had not missed it."""
     assert sizes.early_change is not None and sizes.late_change is not None
-    return jnp.minimum(sizes.end, jnp.maximum(sizes.early_change, sizes.late_change))
+    assert sizes.missed_in_time is not None
+    reached = jnp.where(sizes.end > 0, sizes.end, sizes.missed_in_time)
+    return jnp.minimum(reached, jnp.maximum(sizes.early_change, sizes.late_change))

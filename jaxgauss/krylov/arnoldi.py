@@ -1,4 +1,4 @@
-"""The Q-Arnoldi process for A = M Q, which is Q-Lanczos when M is skew."""
+"""A stored Krylov basis of A = M Q: the steps of `lanczos.py`, with their safeguards."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..arrays import epsilon, nonzero
 from ..operators.base import Matvec, Vector, dot, inner, largest
 from ..tracing.control import anywhere, select
+from .lanczos import q_arnoldi_step, q_lanczos_step, q_norm
 
 # A basis of more than `_SMALL` entries is worked on in blocks of rows.
 _BLOCK, _SMALL = 8, 2**14
@@ -97,10 +98,6 @@ def workspace(limit: int, y: Vector, spare: int = 0) -> Float[Array, "capacity n
     return jnp.zeros((-(-rows // multiple) * multiple, len(y)), y.dtype)
 
 
-def q_norm(v: Vector, effort: Vector) -> Float[Array, ""]:
-    return jnp.sqrt(jnp.maximum(inner(v, effort), 0))
-
-
 def never(state: Any, basis: Basis) -> tuple[Any, Bool[Array, ""]]:
     """The monitor that lets the basis fill up."""
     return state, jnp.bool_(False)
@@ -164,13 +161,11 @@ def arnoldi(
         )
         qv = last_qw * gain
         below = jnp.where(running & (j > 0), old.beta, 0)
-        w = coupling(qv)
-        above = -below if skew else inner(previous_qv, w)
-        w = w - above * previous
-        column = jnp.where(index == j - 1, above, 0)
-        if not skew:
-            diagonal = inner(qv, w)
-            w, column = w - diagonal * v, jnp.where(index == j, diagonal, column)
+        if skew:
+            w, above, diagonal = q_lanczos_step(coupling, previous, qv, below), -below, 0 * below
+        else:
+            w, (above, diagonal) = q_arnoldi_step(coupling, [previous, v], [previous_qv, qv])
+        column = jnp.where(index == j - 1, above, 0 if skew else jnp.where(index == j, diagonal, 0))
         w = jnp.where(running, w, old.remainder)
         basis, null = old._replace(vectors=rows, size=old.size + running), False
         if careful is not False:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..arrays import epsilon, nonzero
 from ..operators.base import Matvec, Vector, dot
 from ..tracing.control import select
-from .arnoldi import energy_kept, q_norm
+from .arnoldi import energy_kept
+from .lanczos import q_lanczos_step, q_norm
 from .rational import Factors, dithered_one, reciprocal
 
 
@@ -37,7 +38,7 @@ def streamed_increment(
 
     def iterate(carry: tuple) -> tuple:
         count, _, (previous, v, qv, beta), (pivots, residuals, directions), change, best = carry
-        w = h * coupling(qv) + beta * previous
+        w = q_lanczos_step(lambda e: h * coupling(e), previous, qv, beta)
         qw = effort(w)
         next_beta = q_norm(w, qw)
         # One more row of the LU factors of each τ - hH.

@@ -86,10 +86,18 @@ def _solver(matrix: Array, like: Stacked, weights: State) -> Linear:
     return solve
 
 
-def stage_inverse(slopes: Linear, mu: np.ndarray, like: Stacked, weights: State) -> Linear:
-    """`approximate_inverse` of L -> L - slopes(μ L), where `slopes` takes each stage by itself."""
+def is_dense(like: Stacked) -> bool:
+    return like.shape[0] * like.shape[1] <= _DENSE_UNKNOWNS
+
+
+def stage_inverse(
+    slopes: Linear, mu: np.ndarray, like: Stacked, weights: State, transposed: bool = False
+) -> Linear:
+    """The inverse of L -> L - slopes(μ L), or of its transpose, for `slopes` that take each stage
+    by itself. If it `is_dense`, its blocks take n products, and not stages × n."""
     (s, n), ones = like.shape[:2], (1,) * (like.ndim - 2)
-    if s * n > _DENSE_UNKNOWNS:
+    if not is_dense(like):
+        assert not transposed
         return approximate_inverse(lambda x: x - slopes(mix(mu, x)), like, weights)
 
     def column(unit: Array) -> Stacked:
@@ -98,12 +106,15 @@ def stage_inverse(slopes: Linear, mu: np.ndarray, like: Stacked, weights: State)
     blocks = jax.vmap(column, out_axes=2)(np.eye(n, dtype=like.dtype))
     coupled = mu.reshape(s, 1, s, 1, *ones) * blocks[:, :, None]
     identity = np.eye(s * n, dtype=like.dtype).reshape(s * n, s * n, *ones)
-    return _solver(identity - coupled.reshape(s * n, s * n, *like.shape[2:]), like, weights)
+    matrix = identity - coupled.reshape(s * n, s * n, *like.shape[2:])
+    if transposed:
+        return _solver(matrix.swapaxes(0, 1), like, 1 / weights)
+    return _solver(matrix, like, weights)
 
 
 def approximate_inverse(operator: Linear, like: Stacked, weights: State) -> Linear:
     """A dense solve if the unknowns are few, and a cycle of GMRES if not."""
-    if like.shape[0] * like.shape[1] <= _DENSE_UNKNOWNS:
+    if is_dense(like):
         return dense_solver(operator, like, weights)
 
     def flat(v: Array) -> Array:

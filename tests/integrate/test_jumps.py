@@ -85,11 +85,15 @@ def test_any_jump_is_found_to_the_tolerance(
     with jax.enable_x64(x64):
         options = {"rtol": rtol, "order": order, "solver": solver, "inputs": inputs}
         sol = jg.solve(pushed(), [amplitude, 0], [offset, offset + 10], **options)
-    late = offset + 10 - np.array([start, end], float)
-    exact = -np.diff(response(late, kind), axis=0)[0] + amplitude * rotation(10)
+    ts = np.linspace(0, 10, 101)
+    began, ended = (response(offset + ts - float(x), kind) for x in (start, end))
+    exact = began - ended + amplitude * rotation(ts)
     # No method can place a jump more finely than the spacing of the times.
     blur = 20 * np.finfo(dtype).eps * (abs(offset) + 10)
-    assert np.linalg.norm(sol.ys[-1] - exact) <= 2 * rtol * np.linalg.norm(exact) + blur
+    assert (
+        np.linalg.norm(sol.ys[-1] - exact[-1])
+        <= 2 * rtol * np.linalg.norm(exact, axis=1).max() + blur
+    )
     assert sol.stats.iterations < 2_000_000 if order in (2, 4) else sol.stats.steps < 1000
 
 

@@ -160,3 +160,21 @@ def test_memory_stays_in_proportion_at_a_million_states():
         return solve.lower(family.values(), 1e-6).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(500_000) < 200 * 8 * 10**6
+
+
+def test_changes_below_a_rounding_of_the_state_still_add_up():
+    """Each step adds a fifth of an ulp, which a plain sum would drop."""
+    system, push = jg.PoissonSystem([[0]], [1], G=[[1]]), np.finfo(float).eps / 5
+    options = {"dt": 1.0, "order": 2, "solver": jg.Picard(), "inputs": lambda t: push}
+    solution = jg.solve(system, [1], [0, 1000], **options)
+    assert solution.ys[-1, 0] - 1 == pytest.approx(1000 * push, rel=0.01, abs=0)
+
+
+def test_a_basis_that_has_lost_energy_is_built_again():
+    """Stiff springs make Ritz values converge, and the short recurrence then loses energy."""
+    family = Chain(200)
+    values = family.values()
+    values["springs"][[20, 90, 150]] = 1e6, 3e6, 1e7
+    ts, Q = np.linspace(0, 0.5, 6), family.matrices(values)[1]
+    solution = jg.solve(family.system(values), values["y0"], ts, solver=jg.QLanczos(), rtol=1e-3)
+    assert abs(energy(Q, solution.ys) / energy(Q, values["y0"]) - 1).max() < 1e-13

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 
 from ...derivatives.steps import chosen_part
 from ...integrate.problem import Path, Plan, Problem, Report, Stats
+from ...operators.base import dot
 from ...status import Status
 from ..base import Route
+from ..coordinates import in_energy_coordinates
 from .march import march, polynomials
 
 # Up to this size the map costs next to nothing, even with extra digits.
@@ -44,7 +46,14 @@ def _path(problem: Problem, plan: Plan, precise: bool, reversible: bool = False)
     if problem.inputs is not None:
         terms = len(problem.inputs.function.coefficients)  # type: ignore[attr-defined]
         coefficients = polynomials(problem.inputs, problem.ts[0], h, steps, terms)
-    ys, work = march(problem.system, y0, h, coefficients, terms, precise, reversible)
+    system, back = problem.system, None
+    # A chain's stiffness takes extensions first, and keeps digits that its matrix would not.
+    if getattr(getattr(system.Q, "upper", None), "semidefinite_by_construction", False):
+        system, into, back = in_energy_coordinates(system, y0, coefficients.shape[1] // terms)
+        y0 = dot(into, y0)
+    ys, work = march(system, y0, h, coefficients, terms, precise, reversible)
+    if back is not None:
+        ys = dot(ys, back.T).at[0].set(problem.y0)
     return Path(ys[:: plan.facts.steps_per_gap], work[:: plan.facts.steps_per_gap])
 
 

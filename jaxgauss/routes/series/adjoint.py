@@ -181,6 +181,7 @@ def adjoint(problem: Problem, plan: Plan, wanted: Any, cotangent: Path) -> tuple
         (*jax.tree.map(jnp.zeros_like, (y0, wanted.system)), zero, pays),
         slots_for(start, 14),
         needs_scratch=True,
+        apart=start.gap,
     )
     # The cotangents may excite an eigenvalue past the radius that the state does not.
     mixed = dot(probe(gaps + 1, 6, y0.dtype).at[0].set(0), cotangent.ys)

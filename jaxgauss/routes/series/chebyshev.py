@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...arrays import epsilon, nonzero, one_minus_cos, probe
+from ...krylov.lanczos import q_lanczos_step
 from ...operators.base import Matvec, Vector, inner
 from ...tracing.control import anywhere
 
@@ -44,7 +45,7 @@ class Spectrum(NamedTuple):
             qw = effort(w)
             beta = jnp.sqrt(inner(w, qw))
             gain, betas = 1 / nonzero(beta), betas.at[j].set(beta, mode="drop")
-            return j + 1, beta, betas, gain * w, gain * coupling(qw) + beta * previous
+            return j + 1, beta, betas, gain * w, q_lanczos_step(coupling, previous, gain * qw, beta)
 
         def more(carry: tuple) -> Array:
             j, beta = carry[:2]

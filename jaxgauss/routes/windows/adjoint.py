@@ -87,6 +87,7 @@ def adjoint(problem: Problem, plan: Plan, wanted: Any, cotangent: Path) -> tuple
         _Total(state, gradient, times, start.effort, jnp.bool_(False)),
         slots_for(start, 14 if len(problem.ts) <= MANY_TIMES else 128),
         needs_scratch=True,
+        apart=start.gap,
     )
     model = total.gradient, wanted.inputs
     gradient = gradient_like(wanted, model, total.state + cotangent.ys[0], total.times)

@@ -9,9 +9,11 @@ from jax import lax
 from jaxtyping import Array
 
 from ...derivatives.steps import chosen_part
-from ...integrate.problem import Path, Plan, Problem, dynamics_of
-from ...operators.base import dot, materialise
+from ...dynamics import energy_weights
+from ...integrate.problem import Path, Plan, Problem
+from ...operators.base import dot
 from ..clock import follows_exact_flow
+from ..coordinates import in_energy_coordinates
 from .block_powers import MOST_NORM, Triangle, exponential_power
 
 # Each gap costs some fifty matrix products. Past this size, steps are cheaper unless stiff.
@@ -25,13 +27,16 @@ def tangent(problem: Problem, plan: Plan, change: Any) -> Path | None:
     y0 = problem.y0
     if len(y0) > _MOST_STATES or not follows_exact_flow(problem, plan):
         return None
-    weights = dynamics_of(problem, plan).weights
 
-    def matrix(moved: Any) -> Array:
-        field = eqx.combine(moved, problem.system).vector_field
-        return materialise(lambda v: weights * field(v / weights), len(y0), y0.dtype)
+    def matrix(moved: Any) -> tuple[Array, tuple[Array, Array]]:
+        system, into, back = in_energy_coordinates(eqx.combine(moved, problem.system), y0)
+        # Soft and stiff coordinates are still of very different sizes.
+        scales = energy_weights(system, y0)
+        A = scales[:, None] * dot(system.J, system.Q) / scales
+        return A, (scales[:, None] * into, back / scales)
 
-    A, dA = jax.jvp(matrix, (chosen_part(problem, change).system,), (change.system,))
+    moved = chosen_part(problem, change).system
+    A, dA, (into, back) = jax.jvp(matrix, (moved,), (change.system,), has_aux=True)
     rate = jnp.max(jnp.sum(jnp.abs(A), axis=1))
 
     def cross(carry: tuple, width: Array) -> tuple:
@@ -45,7 +50,7 @@ def tangent(problem: Problem, plan: Plan, change: Any) -> Path | None:
 
     start = jnp.zeros_like(y0) if change.y0 is None else change.y0
     # An invalid problem has no derivative, and must not spoil a sum over a batch.
-    first = jnp.where(problem.valid, weights * jnp.stack([y0, start]), 0)
-    moved = lax.scan(cross, tuple(first), jnp.diff(problem.ts))[1] / weights
+    first = jnp.where(problem.valid, dot(jnp.stack([y0, start]), into.T), 0)
+    moved = dot(lax.scan(cross, tuple(first), jnp.diff(problem.ts))[1], back.T)
     ys = jnp.concatenate([start[None], jnp.where(problem.valid, moved, 0)])
     return Path(ys, jnp.zeros((len(ys), 2), y0.dtype))
