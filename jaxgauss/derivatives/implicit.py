@@ -23,6 +23,19 @@ from ..tracing.control import replace_where
 _REFINEMENTS = 300
 
 
+def shifted(step: Step, increments: Stacked) -> Step:
+    """The step with its shift, if it has one, as a function of the increments."""
+    if step.shift is None:
+        return step
+    return dataclasses.replace(step, shift=exact_shift(step, increments))
+
+
+def response(step: Step, increments: Stacked, workspace: Any, change: Stacked) -> Stacked:
+    """The derivative of the increments, from that of a sweep in which they are held."""
+    _, operator = jax.linearize(lambda x: x - shifted(step, x).sweep(x), increments)
+    return _solve(step, increments, workspace, False, operator, change)
+
+
 def attach(step: Step, increments: Stacked, workspace: Any) -> tuple[Step, Stacked]:
     """The step and its solved `increments`, now carrying the derivatives that the equations imply.
 
@@ -33,16 +46,13 @@ def attach(step: Step, increments: Stacked, workspace: Any) -> tuple[Step, Stack
     def solve(transposed: bool) -> Callable:
         return lambda operator, rhs: _solve(*values, workspace, transposed, operator, rhs)
 
-    def shifted(x: Stacked) -> Step:
-        return step if step.shift is None else dataclasses.replace(step, shift=exact_shift(step, x))
-
     increments = lax.custom_root(
-        lambda x: x - shifted(x).sweep(x),
+        lambda x: x - shifted(step, x).sweep(x),
         increments,
         lambda _, solved: solved,
         lambda operator, rhs: lax.custom_linear_solve(operator, rhs, solve(False), solve(True)),
     )
-    return shifted(increments), increments
+    return shifted(step, increments), increments
 
 
 def _transposed(linear: Callable, like: Stacked) -> Callable:

@@ -20,7 +20,7 @@ from ..integrate.adaptive import AdaptiveSteps
 from ..integrate.estimate import Signs, signs_of, sizes_of
 from ..integrate.problem import Plan, Problem
 from ..solvers.base import Step
-from .implicit import attach
+from .implicit import response, shifted
 
 # A shadow below this fraction of the state is resolved only as well as that fraction is.
 _FAINT = 1e-3
@@ -67,18 +67,25 @@ class Shadow:
         memory: _Memory,
         step: Step,
         increments: Stacked,
+        solved: Array,
         workspace: Any,
     ) -> tuple[PerLane, _Memory]:
         dynamics, free = step.dynamics, memory.holding >= _PATIENCE
 
-        def signs(model: Any, y: State) -> Stacked:
+        def at(model: Any, y: State) -> Step:
             system, inputs = eqx.combine(model, (dynamics.system, dynamics.inputs))
             moved = dataclasses.replace(dynamics, system=system, inputs=inputs)
-            return signs_of(
-                *attach(dataclasses.replace(step, dynamics=moved, y=y), increments, workspace)
-            )
+            return dataclasses.replace(step, dynamics=moved, y=y)
 
-        own, found = jax.jvp(signs, (self.model, step.y), (self.direction, memory.shadow))
+        def sweep(*x: Any) -> Stacked:
+            return shifted(at(*x), increments).sweep(increments)
+
+        point, direction = (self.model, step.y), (self.direction, memory.shadow)
+        pushed = jnp.where(solved & ~free, jax.jvp(sweep, point, direction)[1], 0)
+        moved = response(step, increments, workspace, pushed)
+        own, found = jax.jvp(
+            lambda model, y, x: signs_of(at(model, y), x), (*point, increments), (*direction, moved)
+        )
         table = sizes_of(dynamics, jnp.concatenate([own[:1], own[1:2] - own[:1], found]))
         state, motion, sizes = table[0], table[1], Signs(*table[2:])
         size = jnp.maximum(jnp.maximum(sizes.start, sizes.end), _FAINT * state)

@@ -22,8 +22,9 @@ from .shadow import Shadow
 _CHECKPOINTS = 128
 
 
-def _stepper(problem: Problem, plan: Plan, varied: Any) -> Stepper:
-    return Stepper.of(problem, plan, attach, Shadow.of(problem, plan, chosen_part(problem, varied)))
+def _stepper(problem: Problem, plan: Plan, varied: Any, differentiated: bool = True) -> Stepper:
+    shadow = Shadow.of(problem, plan, chosen_part(problem, varied))
+    return Stepper.of(problem, plan, attach if differentiated else None, shadow)
 
 
 def _unless_failed(plan: Plan, status: Array, value: Array) -> Array:
@@ -65,8 +66,8 @@ def add_at_gap(times: Array, gap: Array, change: Array) -> Array:
 
 def adjoint(problem: Problem, plan: Plan, wanted: Any, cotangent: Path, varied: Any) -> Any:
     # The forward passes carry derivatives only if this adjoint is itself differentiated.
-    stepper, model = _stepper(problem, plan, varied), (wanted.system, wanted.inputs)
-    grid = stepper.grid
+    stepper = _stepper(problem, plan, varied or wanted, differentiated=varied is not None)
+    grid, model = stepper.grid, (wanted.system, wanted.inputs)
 
     def pull_back(at: Position, workspace: Any, total: tuple) -> tuple:
         state, work, gradient, times = total

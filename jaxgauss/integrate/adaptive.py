@@ -52,7 +52,13 @@ class Watcher(Protocol):
     def start(self, dynamics: Dynamics, y: State) -> Any: ...
 
     def excess(
-        self, control: "AdaptiveSteps", memory: Any, step: Step, increments: Stacked, workspace: Any
+        self,
+        control: "AdaptiveSteps",
+        memory: Any,
+        step: Step,
+        increments: Stacked,
+        solved: Array,
+        workspace: Any,
     ) -> tuple[PerLane, Any]:
         """Its error over what is allowed, and its memory if the step stands."""
 
@@ -151,9 +157,9 @@ class AdaptiveSteps(Control):
         excess, error, unresolved = self.excess(step, sizes, size, copes | step.stiff)
         watched = memory.watched
         if self.watcher is not None:
-            known = jnp.where(solved, stages.increments, 0)
-            step = dataclasses.replace(step, h=jnp.where(solved, step.h, 0))
-            more, watched = self.watcher.excess(self, watched, step, known, workspace)
+            more, watched = self.watcher.excess(
+                self, watched, step, stages.increments, solved, workspace
+            )
             excess, solved = jnp.maximum(excess, more), solved & ~jnp.isnan(more)
         # One number, so that XLA computes all of the above once.
         excess = lax.optimization_barrier(self._worst(jnp.where(solved, excess, jnp.inf)))
