@@ -81,7 +81,7 @@ class Attempt:
             return False
         (here, cost), (there, rival) = (a._trail[self.point.horizon] for a in (self, other))
         is_near = np.all(np.abs(here - there) < _SAME_PLACE)
-        return bool(is_near and abs(cost - rival) <= _SAME_COST * rival)
+        return bool(is_near and abs(cost - rival) <= _SAME_COST * self.point.squares)
 
     def _mended(self, point: Point) -> Point:
         """Start each stray segment again from where the one before it ends."""
@@ -95,7 +95,8 @@ class Attempt:
             if trial is None:
                 break
             costs, rivals = (np.sum(p.residuals**2, axis=(1, 2)) for p in (trial, point))
-            better = strays & (costs < (1 - _SAME_COST) * rivals)
+            squares = np.sum(point.loss.influence(point.errors) ** 2, axis=(1, 2))
+            better = strays & (rivals - costs > _SAME_COST * squares)
             x = objective.with_states(point.x, trial.outcome.y0, better)
             if not better.any() or (mended := objective(x, point.horizon)) is None:
                 break

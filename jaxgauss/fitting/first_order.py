@@ -141,7 +141,7 @@ def _has_settled(values: list[float], goal: Goal, best: Point, resolution: float
     """Methods with momentum overshoot and come back, so they are given longer to improve."""
     if best.variance < resolution**2:
         return True
-    worthwhile = 0.02 * min(values) if goal.rough else 1e-3 * best.variance * len(best.x)
+    worthwhile = 0.02 * goal.size(best) if goal.rough else 1e-3 * best.variance * len(best.x)
     descends = bool(np.all(np.diff(values) <= worthwhile))
     patience = (3 if goal.rough else 8) * (1 if descends else 12)
     return len(values) > patience and min(values[:-patience]) - min(values) <= worthwhile

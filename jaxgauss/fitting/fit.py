@@ -82,8 +82,7 @@ def _minimiser(optimizer: Any, objective: Objective) -> Minimiser:
 def _progress_bar(objective: Objective) -> Iterator[None]:
     with bar_class()(desc="fit", unit=" solves") as bar:
 
-        def show(point: Point) -> None:
-            share = point.horizon / objective.segments.length
+        def show(point: Point, share: float) -> None:
             bar.set_postfix_str(
                 f"rms {point.rms:.3g} over {share:.0%} of the record", refresh=False
             )

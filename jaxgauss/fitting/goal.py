@@ -25,7 +25,14 @@ class Goal:
     held: int = 0
 
     def value(self, point: Point) -> float:
-        return point.cost + self.pull * float(np.sum((point.x - self.anchor) ** 2))
+        return point.cost + self._penalty(point)
+
+    def size(self, point: Point) -> float:
+        """The yardstick for changes of `value`, which outliers do not inflate."""
+        return point.squares + self._penalty(point)
+
+    def _penalty(self, point: Point) -> float:
+        return self.pull * float(np.sum((point.x - self.anchor) ** 2))
 
     def half_gradient(self, point: Point) -> Values:
         gradient = point.gradient + self.pull * (point.x - self.anchor)

@@ -1,4 +1,4 @@
-"""The ever longer stretches of each segment that a search fits in turn."""
+"""The times of each segment that a search fits: ever longer stretches, thinned if dense."""
 
 import numpy as np
 
@@ -12,9 +12,12 @@ _GROWTH = 1.7
 _FEWEST, _LONGEST_START = 3, 1 / 16
 # A stretch that is over this share of the next is not worth fitting by itself.
 _NEARLY_ALL = 0.8
+# Samples kept in half a period of the fastest mode, so that one twice as fast is still resolved;
+# and measurements kept in a segment for each of its unknowns.
+_PER_HALF_PERIOD, _PER_UNKNOWN = 4, 10
 
 
-def _half_period(segments: Segments) -> int:
+def _dominant_half_period(segments: Segments) -> int:
     """In samples, of the swing that dominates the data: their autocorrelation's first zero × 2."""
     present, values = segments.present, segments.observed * segments.weights
     means = values.sum(1, keepdims=True) / np.maximum(present.sum(1, keepdims=True), 1)
@@ -24,15 +27,32 @@ def _half_period(segments: Segments) -> int:
     return 2 * int(negative[0]) if len(negative) else segments.length
 
 
+def _half_period(segments: Segments, guess: Point) -> int:
+    """In samples. The guess's rate can be near zero where a swing starts, so the data count too."""
+    radians = np.abs(segments.ts - segments.ts[:, :1]) * guess.outcome.rate[:, None]
+    return min(int(np.searchsorted(radians.max(0), np.pi)), _dominant_half_period(segments))
+
+
+def rows_to_search(objective: Objective, guess: Point) -> np.ndarray:
+    """Each sample ends a step, and a dense record has far more than it takes to find a minimum."""
+    segments, present = objective.segments, objective.segments.present
+    # Only the program for Jacobians skips the times that are left over.
+    widest = _half_period(segments, guess) // _PER_HALF_PERIOD if objective.has_jacobian else 1
+    enough = _PER_UNKNOWN * (objective.parameters + objective.free.shape[1])
+    for stride in range(min(widest, present.sum((1, 2)).min() // enough), 1, -1):
+        rows = np.append(np.arange(0, segments.length - 1, stride), segments.length - 1)
+        # Sensors that take turns must each keep their share.
+        if np.all(2 * stride * present[:, rows].sum(1) >= present.sum(1)):
+            return rows
+    return np.arange(segments.length)
+
+
 class Horizons:
     """Numbers of times, from about half a period of the fastest mode to all."""
 
     def __init__(self, objective: Objective, guess: Point):
         segments = objective.segments
-        radians = np.abs(segments.ts - segments.ts[:, :1]) * guess.outcome.rate[:, None]
-        # The guess's rate can be near zero where a nonlinear motion starts, so the data count too.
-        half_period = min(int(np.searchsorted(radians.max(0), np.pi)), _half_period(segments))
-        self._first = min(half_period, _LONGEST_START * segments.length)
+        self._first = min(_half_period(segments, guess), _LONGEST_START * segments.length)
         self._counts = np.cumsum(segments.present.sum((0, 2)))
 
     def starting_at(self, half_periods: float) -> list[int]:

@@ -7,7 +7,11 @@ from .linearisation import Linearisation
 from .objective import Objective
 from .point import Point
 
+# Each rejection about halves the step, and this many iterations show whether a fit only crawls.
 _MAX_REJECTIONS, _PATIENCE = 12, 12
+# The share of the goal that a step must promise: before a longer stretch, before two starts are
+# compared, and at the end, where it is a thousandth of a standard error for 1,000 samples.
+_ROUGH, _COARSE, _FINE = 0.02, 5e-4, 1e-9
 
 
 class LevenbergMarquardt:
@@ -45,7 +49,8 @@ def _improve(
 ) -> tuple[Point | None, float]:
     """A better point, unless there is too little to gain, and the damping to go on with."""
     linear, value = Linearisation(objective, point, goal), goal.value(point)
-    worthwhile = 0.02 * value if goal.rough else 1e-7 * point.variance
+    share = _ROUGH if goal.rough else _COARSE if objective.coarse else _FINE
+    worthwhile = share * goal.size(point)
     for _ in range(_MAX_REJECTIONS):
         step = linear.step(damping)
         expected = linear.gain(step)

@@ -75,10 +75,11 @@ def trace_model(model: Model, data: Data) -> Traces:
     """The functions as they are now. New numbers in them, or new copies, compile nothing."""
     dtype, size = jnp.result_type(float), data.y0.shape[1]
     values = jax.ShapeDtypeStruct((len(model.layout.names()),), dtype)
-    index, found = jax.ShapeDtypeStruct((), jnp.int32), {}
+    index = jax.ShapeDtypeStruct((), jnp.int32)
+    found: dict[str, bool] = {}
 
     def problem(values: Array, experiment: Array) -> tuple[PoissonSystem, Options]:
-        y0 = jax.ShapeDtypeStruct((size,), jnp.result_type(data.y0.dtype, dtype))
+        y0 = jax.ShapeDtypeStruct((size,), jnp.result_type(data.y0.item(0)))
         options = dataclasses.replace(
             model.options, inputs=inputs_of(model.options.inputs, experiment)
         )

@@ -1,5 +1,6 @@
 """The misfit as a function of the coordinates, in NumPy, on top of the compiled programs."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
 from .data import Data
 from .loss import SCALE_IN_DEVIATIONS, Loss, deviation
@@ -73,9 +74,9 @@ class Objective:
         self.dtype = jnp.result_type(float)
         self.resolution = _RESOLUTION[self.dtype.name]
         self._ts = solver_times(segments.ts, self.dtype, traces.reads_time)
-        # While `coarse`, solves are only accurate enough to tell minima apart.
         self.coarse = False
-        self.on_evaluation: Callable[[Point], None] | None = None
+        self._program_length = segments.length
+        self.on_evaluation: Callable[[Point, float], None] | None = None
         self._own = self.parameters + self.free.shape[1]
         entries = max(segments.observed.size, segments.length * self._y0.size) * self._own
         self.has_jacobian = self._own <= _MAX_DIRECTIONS and entries <= _MAX_ENTRIES
@@ -95,7 +96,8 @@ class Objective:
         self._rate_limit = _MAX_SPEED_UP * max(float(point.outcome.rate.max()), sampling)
         if self.coordinates.positive.all():
             return point
-        counts, costs = (x.sum((1, 2))[:, None] for x in (point.used, point.residuals**2))
+        squares = point.loss.influence(point.errors) ** 2
+        counts, costs = (x.sum((1, 2))[:, None] for x in (point.used, squares))
         # A state is judged by its effect on its own segment, and by the sizes that it reaches.
         sizes = self.gathered(np.repeat(np.maximum(counts, costs), self._own, axis=1))
         effects = self._column_norms(point) / np.sqrt(np.maximum(sizes, 1))
@@ -108,6 +110,16 @@ class Objective:
         jacobian = None if point.jacobian is None else point.jacobian * own
         return dataclasses.replace(point, gradient=point.gradient * ratio, jacobian=jacobian)
 
+    def coarsened(self, rows: Int[np.ndarray, " kept"]) -> "Objective":
+        """At only these times of each segment, and only accurate enough to tell minima apart."""
+        other = copy.copy(self)
+        other.coarse, other.segments, other._ts = (
+            True,
+            self.segments.thinned(rows),
+            self._ts[:, rows],
+        )
+        return other
+
     def __call__(self, x: Values, horizon: int, loss: Loss | None = None) -> Point | None:
         """None where the model is invalid, its solve fails, or it is far too fast.
 
@@ -117,7 +129,7 @@ class Objective:
         if not self._is_solved(point.outcome) or not _is_finite(point):
             return None
         if self.on_evaluation is not None:
-            self.on_evaluation(point)
+            self.on_evaluation(point, horizon / self.segments.length)
         return point
 
     def moved(self, point: Point, x: Values) -> Point | None:
@@ -200,7 +212,7 @@ class Objective:
         values, y0 = self.coordinates.values(x), self._y0.copy()
         y0[:, : self.free.shape[1]][self.free] = values[self.parameters :]
         # Repeating the last time shortens the solve and keeps the shapes.
-        ts = self._ts[:, np.minimum(np.arange(self.segments.length), horizon - 1)]
+        ts = self._ts[:, np.minimum(np.arange(self._program_length), horizon - 1)]
         numbers: Any = values[: self.parameters], y0, self._rate_limit, self._rtol()
         with np.errstate(over="ignore"):
             values, y0, limit, rtol = jax.tree.map(lambda x: np.asarray(x, self.dtype), numbers)

@@ -76,7 +76,7 @@ def follows_the_motion(segments: Segments, point: Point) -> bool:
     """
     rows, used = _rows(inlying_errors(point)), _rows(point.used)
     weights = _rows(segments.weights).sum(1) / np.maximum(used.sum(1), 1)
-    motion = _rows(np.asarray(point.outcome.predicted, float)) * weights[:, None]
+    motion = _rows(point.outcome.predicted[:, : point.horizon].astype(float)) * weights[:, None]
     # Without a window, the strong modes would leak into every frequency.
     window = np.hanning(rows.shape[1] + 2)[1:-1]
     left, explained = (

@@ -45,13 +45,19 @@ class Point:
     def cost(self) -> float:
         return float(np.sum(self.residuals**2))
 
+    @functools.cached_property
+    def squares(self) -> float:
+        """The yardstick for changes of the cost: the cost itself, less what outliers add to it."""
+        return float(np.sum(self.loss.influence(self.errors) ** 2))
+
     @property
     def variance(self) -> float:
-        return self.cost / self.count
+        return self.squares / self.count
 
-    def cost_like(self, other: "Point") -> float:
-        """The cost over the horizon of `other` and under its loss, for comparing the two."""
-        return float(np.sum(other.loss.tamed(self.errors[:, : other.horizon]) ** 2))
+    def like(self, other: "Point") -> "Point":
+        """For comparing costs: this one over the horizon of `other`, and under its loss."""
+        used, errors = self.used[:, : other.horizon], self.errors[:, : other.horizon]
+        return dataclasses.replace(self, used=used, errors=errors, loss=other.loss)
 
     def tamed(self, jacobian: Blocks) -> Blocks:
         """The Jacobian of the residuals, from that of the errors."""

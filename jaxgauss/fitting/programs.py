@@ -23,7 +23,7 @@ from .model import Model as Model  # Version 0.1 pickled it under this module's 
 from .model import Traces
 
 # The search wastes at most one piece on each horizon, and pays for starting each of the others.
-_SHORTEST_PIECE, _MOST_PIECES = 32, 32
+_SHORTEST_PIECE, _MOST_PIECES = 8, 32
 # Power iterations for the fastest rate, and those that only forget the start. An even difference
 # cancels the units of positions against those of momenta.
 _POWERS, _TRANSIENT = 12, 4

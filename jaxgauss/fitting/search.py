@@ -10,7 +10,7 @@ import numpy as np
 
 from .attempt import Attempt, Fitter
 from .diagnosis import is_explained, stray_segments
-from .horizons import Horizons
+from .horizons import Horizons, rows_to_search
 from .objective import Objective
 from .patterns import follows_the_motion, systematic_misfit
 from .point import Point
@@ -19,21 +19,21 @@ from .point import Point
 _SCATTER = 0.7
 # The first stretch of a restart is between these numbers of half-periods, as powers of two.
 _FIRST_STRETCHES = -0.5, 2
-# A start whose cost over a stretch is this many times the best fit's, plus this share of the
-# data's variance, is given up.
-_HOPELESS, _SLACK = 2.0, 1e-3
+# A start whose cost over a stretch is twice the best fit's, plus this share of the data's
+# variance, is given up.
+_SLACK = 2e-3
 # Random starts drawn in search of one that is valid, and slow enough for the sampling.
 _DRAWS = 6
 # The systematic misfit with which an attempt may go on, and its growth with each start.
 _TOLERATED, _RELAXATION = 0.02, 1.15
-# Fits whose costs differ by less than this factor are the same.
-_TIE = 1.01
+# Fits whose costs differ by less than this share are the same.
+_TIE = 0.01
 # The starts that must agree on a fit that leaves a pattern, and the misfits up to which a few
 # are enough. A pattern that follows the fitted motion is no sign of a missed mode.
 _FEW, _MANY = 3, 8
 _FAINT, _FLAW_ALONE, _FLAW = 0.005, 0.02, 0.1
 # The scale of a robust loss is estimated again, at most this often, until it keeps within this.
-_RESCALINGS, _SAME_SCALE = 20, 0.01
+_RESCALINGS, _SAME_SCALE = 20, 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,13 +84,15 @@ def _hits_needed(objective: Objective, point: Point) -> int:
 def _is_better(point: Point, rival: Point) -> bool:
     """By more than a tie, under the stricter of their losses."""
     judge = min(point, rival, key=lambda p: p.loss.scale)
-    return _TIE * point.cost_like(judge) < rival.cost_like(judge)
+    point, rival = point.like(judge), rival.like(judge)
+    return rival.cost - point.cost > _TIE * point.squares
 
 
 def _is_hopeless(point: Point | None, best: Point | None) -> bool:
     if point is None or best is None:
         return point is None
-    return point.cost > _HOPELESS * (best.cost_like(point) + _SLACK * point.count)
+    best = best.like(point)
+    return point.cost - best.cost > best.squares + _SLACK * point.count
 
 
 class _Race:
@@ -147,7 +149,7 @@ def _explore(fitter: Fitter, guess: Point, restarts: int) -> Result:
         else:
             break
         race.place(attempt)
-    if race.best is None or _is_better(guess, race.best):
+    if race.best is None:
         return Result(guess, [], starts)
     return Result(race.best, race.winners[0].history, starts, race.hits)
 
@@ -164,12 +166,20 @@ def _refined(fitter: Fitter, point: Point, history: list[float]) -> Point:
 
 
 def search(fitter: Fitter, guess: Point, restarts: int) -> Result:
-    objective = fitter.objective
-    objective.coarse = True
-    best = _explore(fitter, guess, restarts)
-    objective.coarse = False
-    history = [guess.rms, *best.history]
-    point = _refined(fitter, objective(best.point.x, guess.horizon) or guess, history)
-    if history[-1] != point.rms:
-        history.append(point.rms)
-    return dataclasses.replace(best, point=point, history=history)
+    """Explore coarsely, and refine. If that shows what thinning hid, explore all the samples."""
+    objective, results = fitter.objective, []
+    for rows in rows_to_search(objective, guess), np.arange(guess.horizon):
+        coarse = dataclasses.replace(fitter, objective=objective.coarsened(rows))
+        best = _explore(coarse, guess, restarts)
+        history = [guess.rms, *best.history]
+        point = objective(best.point.x, guess.horizon) or guess
+        if _is_better(guess, point):
+            point, history = objective(guess.x, guess.horizon) or guess, history[:1]
+        point = _refined(fitter, point, history)
+        if history[-1] != point.rms:
+            history.append(point.rms)
+        results.append(dataclasses.replace(best, point=point, history=history))
+        is_spent = best.starts > restarts or len(rows) == guess.horizon
+        if is_spent or best.hits >= _hits_needed(objective, point):
+            break
+    return results[0] if _is_better(results[0].point, point) else results[-1]

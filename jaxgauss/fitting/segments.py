@@ -46,6 +46,10 @@ class Segments:
     def is_cut(self) -> bool:
         return not self.is_first.all()
 
+    def thinned(self, rows: Int[np.ndarray, " kept"]) -> "Segments":
+        names = "ts", "observed", "weights", "owned"
+        return dataclasses.replace(self, **{x: getattr(self, x)[:, rows] for x in names})
+
     def rms(self, predicted: Samples, horizon: int) -> float:
         """In the units of the data, over the first `horizon` times."""
         errors = predicted[:, :horizon] - self.observed[:, :horizon]

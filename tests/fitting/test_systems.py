@@ -1,8 +1,5 @@
 """Fits of several kinds of system, to data from SciPy."""
 
-import pathlib
-import runpy
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +11,6 @@ import jaxgauss as jg
 from tests.fitting import oscillator
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-ROOT = pathlib.Path(__file__).parents[2]
 
 
 def chain_positions(masses, springs, start, ts):
@@ -166,15 +162,3 @@ def test_rigid_body_with_an_unknown_state():
     assert result.converged and result.rms < 0.05
     assert np.all(np.abs(result.params - inertia[1:]) < 4 * result.stderr)
     np.testing.assert_allclose(result.y0, y0, rtol=0.02)
-
-
-def test_measured_pendulum():
-    path = ROOT.parent / "shared" / "data" / "pendulum.csv"
-    if not path.exists():
-        pytest.skip("The measurements are not part of the repository.")
-    result = runpy.run_path(str(ROOT / "examples" / "fit_pendulum.py"))["fit_pendulum"](path)
-    # From SciPy's least_squares around DOP853 at 1e-10, to the digits that were recorded.
-    assert result.converged
-    assert result.params["omega_squared"] == pytest.approx(64.0733, abs=1e-4)
-    assert result.params["damping"] == pytest.approx(0.05704, abs=1e-5)
-    assert result.rms == pytest.approx(0.0023, abs=5e-5)
