@@ -1,5 +1,8 @@
-"""How often and how fast `fit` finds the best fit, against plain least squares around Diffrax."""
+"""How often and how fast `fit` finds the best fit, against SciPy's least squares."""
 
+import functools
+import pathlib
+import runpy
 import time
 import warnings
 
@@ -7,6 +10,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 import scipy.linalg
 import scipy.optimize
 
@@ -18,7 +22,12 @@ TRUTH = np.array([1.5, 0.8, 40.0, 25.0, 60.0, 0.03])
 Y0 = np.array([1.0, 0, 0, 0, 0, 0])
 PLAIN_EVALUATIONS = 60
 # No new start is tried after this many seconds.
-BUDGET = 120
+BUDGET, PLAIN_BUDGET = 90, 20
+# A careful SciPy fit grows its horizon as `fit` does, and is as accurate only at the end.
+CAREFUL_RTOL, ROUGH_RTOL, ROUGH_FTOL = 1e-8, 1e-5, 1e-2
+TURNS = 3
+ROOT = pathlib.Path(__file__).parent.parent
+DATA = ROOT.parent / "shared" / "data"
 
 
 def chain(values):
@@ -83,11 +92,11 @@ def timed(function, *arguments):
     return result, time.perf_counter() - start
 
 
-def success(from_guess, noise, starts):
+def success(from_guess, noise, starts, budget):
     """Every value of every guess is half or twice the truth. Success is reaching the noise."""
     guesses = [TRUTH * 2.0 ** np.random.default_rng(i).choice([-1, 1], 6) for i in range(starts)]
     cold = timed(from_guess, guesses[0])[1]
-    deadline = time.perf_counter() + BUDGET
+    deadline = time.perf_counter() + budget
     results = [timed(from_guess, guess) for guess in guesses if time.perf_counter() < deadline]
     (misfits, seconds), starts = np.transpose(results), len(results)
     successes = int(np.sum(misfits <= noise))
@@ -139,6 +148,104 @@ def many_springs(count=1000):
     }
 
 
+def pendulum_slopes(p, y):
+    return np.array([y[1], -p[0] * np.sin(y[0]) - p[1] * y[1]])
+
+
+def double_pendulum_slopes(p, y):
+    (b, c, w1, w2, k1, k2), (q1, q2, v1, v2) = p, y
+    cos, sin, slip = b * np.cos(q1 - q2), b * np.sin(q1 - q2), k2 * (v2 - v1)
+    upper = slip - k1 * v1 - sin * v2**2 - w1 * np.sin(q1)
+    lower = sin * v1**2 - slip - w2 * np.sin(q2)
+    determinant = c - cos**2
+    return np.array(
+        [v1, v2, (c * upper - cos * lower) / determinant, (lower - cos * upper) / determinant]
+    )
+
+
+def careful_scipy(slopes, guess, ts, angles, horizons):
+    """`least_squares` around DOP853, for `angles` of shape [segments, times, arms].
+
+    States start from the measurements. All segments, and a finite difference for each unknown of
+    a segment, share one vectorised solve. Returns the parameters and the RMS misfit.
+    """
+    count, segments, arms, nudge = len(guess), len(angles), angles.shape[2], 1e-7
+    rates = (angles[:, 2] - angles[:, 0]) / (ts[2] - ts[0])
+    x = np.append(np.log(guess), np.hstack([angles[:, 0], rates]))
+    nudges = nudge * np.eye(count + 2 * arms, count + 2 * arms + 1, 1)[..., None]
+
+    @functools.lru_cache(1)
+    def simulate(key, horizon, rtol):
+        x = np.frombuffer(key)
+        p = np.exp(x[:count, None, None] + nudges[:count])
+        y0 = x[count:].reshape(segments, -1).T[:, None] + nudges[count:]
+        ys = scipy.integrate.solve_ivp(
+            lambda _, y: slopes(p, y.reshape(y0.shape)).ravel(),
+            ts[[0, horizon - 1]],
+            y0.ravel(),
+            "DOP853",
+            ts[:horizon],
+            rtol=rtol,
+            atol=rtol,
+        ).y.reshape(*y0.shape, horizon)
+        ys = ys[:arms].transpose(2, 3, 0, 1).reshape(segments, horizon * arms, -1)
+        blocks = (ys[..., 1:] - ys[..., :1]) / nudge
+        shared, own = np.vstack(blocks[..., :count]), scipy.linalg.block_diag(*blocks[..., count:])
+        return ys[..., 0].ravel() - angles[:, :horizon].ravel(), np.hstack([shared, own])
+
+    for horizon in horizons:
+        is_last = horizon == horizons[-1]
+        found = scipy.optimize.least_squares(
+            lambda x, *how: simulate(x.tobytes(), *how)[0],
+            x,
+            lambda x, *how: simulate(x.tobytes(), *how)[1],
+            ftol=1e-8 if is_last else ROUGH_FTOL,
+            args=(horizon, CAREFUL_RTOL if is_last else ROUGH_RTOL),
+        )
+        x = found.x
+    return np.exp(x[:count]), float(np.sqrt(np.mean(found.fun**2)))
+
+
+def measured(name, slopes, channels, rows, segments, horizons):
+    """The example script's fit against SciPy's, from the same guess. None without the file."""
+    if not (path := DATA / f"{name}.csv").exists():
+        print(f"\nSkipping {name}: {path} is absent.")
+        return None
+    example = runpy.run_path(str(ROOT / "examples" / f"fit_{name}.py"))
+    ts, angles = (x[:rows] for x in example["read_record"](path, "time_s", channels))
+    guess, observed = example["GUESS"], angles.squeeze()
+    cold = timed(example["fit_angles"], ts, observed)[1]
+    cut = ts[: rows // segments], angles.reshape(segments, -1, len(channels)), horizons
+    ours, theirs = [], []
+    for _ in range(TURNS):
+        result, seconds = timed(example["fit_angles"], ts, observed)
+        (values, rms), rival = timed(careful_scipy, slopes, list(guess.values()), *cut)
+        ours.append(seconds)
+        theirs.append(rival)
+    found = np.array([result.params[key] for key in guess])
+    return {
+        "converged": result.converged,
+        "rms": result.rms,
+        "scipy_rms": rms,
+        "largest_relative_difference": float(np.max(np.abs(found / values - 1))),
+        "first_call_seconds": cold,
+        "seconds": min(ours),
+        "scipy_seconds": min(theirs),
+    }
+
+
+def measured_records():
+    angles = ["angle1_rad", "angle2_rad"]
+    return {
+        "measured_pendulum": measured(
+            "pendulum", pendulum_slopes, ["angle_rad"], 1001, 1, [60, 250, 1001]
+        ),
+        "measured_double_pendulum": measured(
+            "double_pendulum", double_pendulum_slopes, angles, 8000, 32, [15, 60, 250]
+        ),
+    }
+
+
 def run(starts=STARTS) -> dict:
     jax.config.update("jax_enable_x64", True)
     ts, observed, noise = chain_record()
@@ -149,13 +256,16 @@ def run(starts=STARTS) -> dict:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit did not converge")
         results = {
-            "fit": success(with_fit, noise, starts),
-            "plain_least_squares": success(plain_least_squares(ts, observed), noise, starts),
+            "fit": success(with_fit, noise, starts, BUDGET),
+            "plain_least_squares": success(
+                plain_least_squares(ts, observed), noise, starts, PLAIN_BUDGET
+            ),
             "many_springs": many_springs(),
         }
+    results |= {name: figures for name, figures in measured_records().items() if figures}
     for title, figures in results.items():
         print("\nFitting: " + title.replace("_", " "))
         for name, figure in figures.items():
             shown = f"{figure:.3g}" if isinstance(figure, float) else figure
-            print(f"  {name.replace('_', ' '):<24}{shown}")
+            print(f"  {name.replace('_', ' '):<30}{shown}")
     return results
