@@ -99,6 +99,8 @@ def states(
 ) -> Axes:
     """Components of the state against time. A batch shows up to 50 evenly spaced members.
 
+    A complex component is drawn as its real part (solid) and its imaginary part (dashed).
+
     Args:
         solution: From `solve` or `solve_batch`.
         components: Indices into the state. The default is the first 8.
@@ -110,8 +112,11 @@ def states(
     chosen, note = _select(ys.shape[-1], components, labels, "y")
     ax = _axes(ax)
     for index, label in chosen:
-        _draw(ax, ts, ys[..., index], label)
-    ax.set(xlabel="time", ylabel="state")
+        colour = _draw(ax, ts, ys[..., index].real, label)
+        if np.iscomplexobj(ys):
+            _draw(ax, ts, ys[..., index].imag, None, color=colour, linestyle="--")
+    parts = ": real (solid), imaginary (dashed)" if np.iscomplexobj(ys) else ""
+    ax.set(xlabel="time", ylabel="state" + parts)
     _legend(ax, note)
     return ax
 
@@ -119,8 +124,9 @@ def states(
 def energy(solution: Solution, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """The relative energy error; or, if damped or driven, the terms of the energy balance.
 
-    For a batch, the error is the largest among the members at each time. The balance shows
-    up to 50 members, and its title gives the largest defect of all.
+    Where the energy is zero to within its error, that error is absolute. For a batch, the error
+    is the largest among the members at each time. The balance shows up to 50 members, and its
+    title gives the largest defect of all.
 
     Args:
         solution: From `solve` or `solve_batch`.
@@ -135,8 +141,9 @@ def energy(solution: Solution, *, label: str | None = None, ax: Axes | None = No
     exchanges = {"supplied": supplied, "dissipated": dissipated}
     exchanges = {name: x for name, x in exchanges.items() if np.any(np.abs(x) > 0)}
     # `fmax` passes over the NaN of states that a failed solve never reached.
-    scale = np.fmax.reduce(np.abs(stored), axis=1, keepdims=True) if exchanges else stored[:, :1]
-    errors = defect / np.where(scale == 0, 1, scale)
+    scale = np.fmax.reduce(np.abs(stored if exchanges else stored[:, :1]), axis=1, keepdims=True)
+    is_zero = scale <= (0 if exchanges else np.fmax.reduce(defect, axis=1, keepdims=True))
+    errors = defect / np.where(is_zero, 1, scale)
     ax = _axes(ax)
     if exchanges:
         for name, values in ({"stored": stored} | exchanges).items():
@@ -149,7 +156,9 @@ def energy(solution: Solution, *, label: str | None = None, ax: Axes | None = No
             ts, errors = ts[:1], np.fmax.reduce(errors, keepdims=True)
         _draw(ax, ts, _visible(errors), label)
         largest = "largest " if len(errors) < len(stored) else ""
-        ax.set(xlabel="time", ylabel=f"{largest}relative energy error", yscale="log")
+        kind = "absolute" if is_zero.all() else "relative"
+        note = " (absolute where H is 0)" if is_zero.any() and not is_zero.all() else ""
+        ax.set(xlabel="time", ylabel=f"{largest}{kind} energy error{note}", yscale="log")
         # Zoomed in on round-off, a perfect result would look like a wild one.
         ax.update_datalim([(ts[0, 0], 1e3 * np.finfo(errors.dtype).eps)])
         ax.autoscale_view()
@@ -187,7 +196,8 @@ def fit(
 ) -> tuple[Axes, Axes]:
     """Measurements (dots) with the fitted model (lines), and the residuals below them.
 
-    Several experiments are drawn over each other.
+    Several experiments are drawn over each other. Ticks below the residuals mark the start of
+    each segment.
 
     Args:
         result: From `fit`.
@@ -212,6 +222,9 @@ def fit(
         _draw(above, ts, data, None, color=colour, **dots)
         _draw(below, ts, data - model, None, color=colour, **dots)
     below.axhline(0, color="0.3", linewidth=0.8)
+    if result.segment_ts is not None:
+        place = below.get_xaxis_transform()
+        below.vlines(np.unique(result.segment_ts), 0, 0.1, "0.3", linewidth=0.8, transform=place)
     if not result.converged:
         above.set_title("not converged", loc="left", fontsize="small")
     above.set(ylabel="measured (dots), fitted (lines)")

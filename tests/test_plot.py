@@ -95,6 +95,31 @@ def test_energy_at_rest(circle):
     assert np.all(curves(plot.energy(dataclasses.replace(circle, energy=0 * TS))) < 1e-15)
 
 
+def test_a_negative_or_zero_energy(circle):
+    ax = plot.energy(dataclasses.replace(circle, energy=-4 * (1 - 1e-3 * TS)))
+    assert_allclose(curves(ax)[0, 1:], 1e-3 * TS[1:])
+    assert ax.get_ylabel() == "relative energy error"
+    ax = plot.energy(dataclasses.replace(circle, energy=1e-17 + 1e-15 * TS))
+    assert_allclose(curves(ax)[0, 1:], 1e-15 * TS[1:])
+    assert ax.get_ylabel() == "absolute energy error"
+
+
+def test_complex_states():
+    solution = jg.solve(jg.PoissonSystem([-1j], [1]), [1], TS, **OPTIONS)
+    ax = plot.states(solution)
+    assert_allclose(curves(ax), [np.cos(TS), -np.sin(TS)], atol=1e-10)
+    assert legend(ax) == ["y[0]"] and "imaginary" in ax.get_ylabel()
+    assert np.all(curves(plot.energy(solution)) < 1e-14)
+
+
+@pytest.mark.slow
+def test_the_work_of_a_timed_energy():
+    system = jg.PoissonSystem(ROTATION, H=jg.Timed(lambda t, y: (1 + t) * (y @ y / 2 - 1)))
+    ax = plot.energy(jg.solve(system, [1, 0], TS, **OPTIONS))
+    assert legend(ax) == ["stored", "supplied"]
+    assert_allclose(curves(ax), [-(1 + TS) / 2, -TS / 2], atol=1e-9)
+
+
 def test_energy_balance():
     rates = np.array([0.1, 0.4])
     solution = jg.solve_batch(oscillator, [1, 0], TS, params=rates, **OPTIONS)
@@ -152,6 +177,11 @@ def test_fit_of_several_experiments(fitted, channels, own_times):
     assert_array_equal(curves(below), (observed - predicted).reshape(2, 7, -1)[..., -1])
     assert_array_equal(below.lines[1].get_xdata(), (1 + own_times) * TS)
     assert above.get_title("left") == "not converged"
+
+
+def test_segments_are_marked(fitted):
+    below = plot.fit(dataclasses.replace(fitted[0], segment_ts=TS[::3]))[1]
+    assert_array_equal([tick[0, 0] for tick in below.collections[0].get_segments()], TS[::3])
 
 
 def test_misuse_is_explained(circle, fitted):
