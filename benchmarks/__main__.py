@@ -10,7 +10,18 @@ import jax
 
 from . import figures
 
-NAMES = "chain", "gradients", "ensemble", "single", "machines", "long_runs", "fitting"
+NAMES = (
+    "first_call",
+    "chain",
+    "gradients",
+    "ensemble",
+    "single",
+    "machines",
+    "long_runs",
+    "fitting",
+    "energies",
+    "structures",
+)
 
 
 def main():

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import expm_multiply
 
-from . import Picard, Solution, __version__, models, solve
+from . import Solution, __version__, models, solve
 
 _MASSES, _MASS, _SPRING = 5000, 0.5, 124.0
 _CHAIN_START = np.eye(1, 2 * _MASSES)[0]
@@ -41,7 +41,7 @@ def _chain_reference(spring: float) -> np.ndarray:
 
 def _body(first_moment: Any) -> Solution:
     body = models.rigid_body([first_moment, *_INERTIA[1:]])
-    return solve(body, _BODY_START, _TIMES, dt=0.05, order=8, solver=Picard())
+    return solve(body, _BODY_START, _TIMES)
 
 
 def _body_reference(first_moment: float) -> np.ndarray:
@@ -60,7 +60,7 @@ _EXAMPLES = (
         _chain_reference,
     ),
     _Example(
-        "Rigid body: I = (2, 1, 2/3), y0 = (3, 3, 2), t = 0 to 1, order 8, dt = 0.05",
+        "Rigid body: I = (2, 1, 2/3), y0 = (3, 3, 2), t = 0 to 1",
         "dy1(1)/dI1",
         _INERTIA[0],
         _body,

@@ -1,4 +1,7 @@
-"""Steps chosen to meet `rtol`. `estimate.py` gives the error, and `limits.py` says when to stop."""
+"""Steps chosen to meet `rtol`.
+
+`estimate.py` gives a step's error, `pace.py` the next length, and `limits.py` says when to stop.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple, Protocol
@@ -20,17 +23,16 @@ from . import limits
 from .control import Control, Outcome, Span, round_off
 from .estimate import Signs, Sizes, estimate, signs_of, sizes_of, widest_blind_spot
 from .grid import Grid
+from .pace import Pace
 
-# The usual margin and bounds on the change of a step, and its cut where no solution was found.
-_MARGIN, _LEAST_FACTOR, _MOST_FACTOR, _UNSOLVED_FACTOR = 0.9, 0.2, 4, 0.3
-# A factorisation is worth more than a step that is longer by up to this factor.
-_NOT_WORTH_FACTORISING = 1.3
 # Each step gets the share of `rtol` that it has of the run. From this order on it gets no less
 # than `_LEAST_SHARE`, so that noise in a model cannot demand ever shorter steps.
 _HIGH_ORDER, _LEAST_SHARE = 8, 1e-3
 # No step is asked for less than this many roundings of the state. The estimate's noise is in
 # proportion to the step, so each stage below `_HIGH_ORDER` takes a factor of 4 off.
 _LEAST_ROUNDINGS = 4
+# The state's speed can be far below the rate of its modes, and too long a step is dear.
+_FIRST_STEP = 1 / 6
 # No pulse as long as this fraction of the run fits between two evaluations.
 _SHORTEST_PULSE = 1 / 512
 # From rest, errors are relative to this fraction of the largest state that any attempt has seen.
@@ -39,8 +41,9 @@ _LOOK_AHEAD = 0.1
 _BRIEFLY, _PREVIEWS = 1e-7, 17
 # A step held back by its sweeps adds `_HELD` to the evidence of stiffness; any other takes off 1.
 _STIFF_EVIDENCE, _HELD, _SLOW_SWEEPS = 96, 8, MAX_SWEEPS // 2
-# Lanes wait for each other's sweeps, so one gains nothing from a step that needs more than this.
-_LANE_SWEEPS = 14
+# At a high order about this many sweeps cost least for each unit of time; lanes, which wait for
+# each other, do best with fewer. One step's count shortens the next by at most this factor.
+_BEST_SWEEPS, _BEST_IN_LANES, _LEAST_FOR_SWEEPS = 24, 15, 0.7
 # A mode that slows the sweeps leaves about 10⁻³ of its amplitude in the highest coefficient.
 # Below this, it is too faint to be what the solution consists of.
 _FAINT = 1e-5
@@ -64,8 +67,7 @@ class Watcher(Protocol):
 
 
 class Memory(NamedTuple):
-    h: PerLane
-    growth: PerLane  # The factor by which `h` could have grown while it was held.
+    pace: Pace
     done: PerLane  # The fraction of the current gap.
     floor: Sizes  # Errors are relative to the state, or to this if it is larger.
     stiffness: Int[Array, "*lanes"]
@@ -104,16 +106,16 @@ class AdaptiveSteps(Control):
         sizes = sizes_of(dynamics, jnp.nan_to_num(vectors, posinf=0, neginf=0))
         size, speed = sizes[0, 0], sizes[1, 0]
         rate = self._worst(jnp.where(size > 0, speed / size, 0))
-        angle = longest_angle(self.rtol * _LEAST_SHARE, self.tableau.order) / 2
+        angle = longest_angle(self.rtol * _LEAST_SHARE, self.tableau.order) * _FIRST_STEP
         h = angle / jnp.maximum(rate, angle / self.duration)
         none = jnp.zeros(zero.shape, jnp.int32)
         watched = self.watcher and self.watcher.start(dynamics, y)
         push = _BRIEFLY * self.duration * jnp.max(sizes[2:], axis=0, initial=0)
         floor = jnp.maximum(epsilon(y) * sizes[0], push)
-        return Memory(h, zero + 1, zero, floor, none, limits.Strain(none, none), watched)
+        return Memory(Pace.of(h), zero, floor, none, limits.Strain(none, none), watched)
 
     def propose(self, memory: Memory, gap: Array) -> Span:
-        h, left = memory.h, 1 - memory.done
+        h, left = memory.pace.h, 1 - memory.done
         if self.searches:
             h = jnp.minimum(h, self.duration * (_SHORTEST_PULSE / widest_blind_spot(self.tableau)))
         # Equal steps to the end of the gap. A hundredth of one is not worth another.
@@ -124,7 +126,7 @@ class AdaptiveSteps(Control):
         return Span(memory.done, reached - memory.done, reached >= 1)
 
     def instruct(self, memory: Memory, step: Step) -> Step:
-        stiff, steps = memory.stiffness >= _STIFF_EVIDENCE, self.duration / memory.h
+        stiff, steps = memory.stiffness >= _STIFF_EVIDENCE, self.duration / memory.pace.h
         tolerance = round_off(steps, step.y)
         return dataclasses.replace(step, tolerance=tolerance, fallback=stiff, stiff=stiff)
 
@@ -170,36 +172,33 @@ class AdaptiveSteps(Control):
         tolerable = self._worst(jnp.where(solved, error, jnp.inf)) ** 2 <= self.rtol
         accepted = (excess <= 1) | (forced & tolerable)
 
-        sweeps = 0 if copes else self._worst(stages.iterations)
-        faint = self._worst(unresolved) <= jnp.minimum(self.rtol, _FAINT)
-        slow = sweeps > _SLOW_SWEEPS
-        held = slow | ((sweeps > _LANE_SWEEPS) & ~faint) if dynamics.has_lanes else slow
+        sweeps = self._worst(stages.iterations) * (not copes) * ~jnp.asarray(step.stiff)
+        slow, faint = (
+            sweeps > _SLOW_SWEEPS,
+            self._worst(unresolved) <= jnp.minimum(self.rtol, _FAINT),
+        )
         factorises = dynamics.system.is_linear and (copes | step.stiff)
-        h, growth = self._next_length(memory, taken, excess, held & ~step.stiff, factorises)
+        most = self._most_growth(sweeps, slow, faint, dynamics.has_lanes).astype(taken.dtype)
+        pace = memory.pace.after(taken, excess, most, factorises, self.tableau.order)
         stiffness = self._evidence(memory.stiffness, (excess == jnp.inf) | (slow & faint))
-        strain = memory.strain.after(h / self.duration, forced)
+        strain = memory.strain.after(pace.h / self.duration, forced)
         status = strain.status(at_limit & ~accepted, finite)
         if self.solver.when_stiff == "gives_up":
             status = jnp.where(stiffness >= _STIFF_EVIDENCE, Status.NOT_CONVERGED.value, status)
         done = jnp.where(accepted, jnp.where(span.closes, 0, span.start + span.length), span.start)
         watched = select(accepted, watched, memory.watched)
-        return Outcome(accepted, status, Memory(h, growth, done, floor, stiffness, strain, watched))
+        return Outcome(accepted, status, Memory(pace, done, floor, stiffness, strain, watched))
 
-    def _next_length(
-        self, memory: Memory, taken: PerLane, excess: PerLane, slow: Any, factorises: Any
-    ) -> tuple[PerLane, PerLane]:
-        """The next step, and the factor by which it is held back to keep a factorisation."""
-        factor = _MARGIN * excess ** (-1 / (self.tableau.order + 1))
-        # Sweeps converge ever more slowly as the step grows, and then not at all.
-        factor = jnp.clip(factor, _LEAST_FACTOR, jnp.where(slow, 1, _MOST_FACTOR))
-        factor = jnp.where(excess < jnp.inf, factor, _UNSOLVED_FACTOR)
-        # A step cut short by a saved time says nothing against the longer one.
-        h = jnp.where(factor >= 1, jnp.maximum(taken * factor, memory.h), taken * factor)
-        # The factors mount up, or a mode that rings at any step would hold a short one for ever.
-        growth = memory.growth * h / nonzero(taken)
-        holds = factorises & (factor >= 1) & (growth < _NOT_WORTH_FACTORISING)
-        h = jnp.where(factor >= 1, jnp.maximum(h, factor * memory.growth * taken), h)
-        return jnp.where(holds, taken, h), jnp.where(holds, growth, 1)
+    def _most_growth(self, sweeps: Array, slow: Array, faint: Array, in_lanes: bool) -> PerLane:
+        """Sweeps converge ever more slowly as the step grows, and then not at all.
+
+        If only a `faint` mode holds them back, the step grows until that counts as stiffness.
+        """
+        limit = jnp.where(slow, 1.0, jnp.inf)
+        if self.tableau.order < _HIGH_ORDER:
+            return limit
+        best = _BEST_IN_LANES if in_lanes else _BEST_SWEEPS
+        return jnp.where(faint, limit, jnp.maximum(best / sweeps, _LEAST_FOR_SWEEPS))
 
     def _evidence(self, evidence: Array, held_back: Bool[Array, "*lanes"]) -> Array:
         if self.solver.when_stiff in ("copes", "shortens"):

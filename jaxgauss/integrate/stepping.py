@@ -157,6 +157,8 @@ class Stepper:
     def advance(self, at: Position, workspace: Any) -> tuple[Position, Any]:
         control, alive, report = self.control, self.is_alive(at.report.status), at.report
         active = alive & ~at.arrived & (at.gap < self.grid.used)
+        # Much depends on a few flags. Without barriers, each kernel would compute them again.
+        active = lax.optimization_barrier(active)
         span = control.propose(at.memory, at.gap)
         # Idle lanes take a step of length zero, from a harmless state if they have failed.
         span = span._replace(length=jnp.where(active, span.length, 0))
@@ -166,13 +168,13 @@ class Stepper:
         values, stages, workspace, owed = solve_step(self.solver, values, guess, workspace, at.owed)
         outcome = control.judge(at.memory, span, values, stages, workspace)
 
-        accepted = outcome.accepted & active
+        accepted = lax.optimization_barrier(outcome.accepted & active)
         increments = solved = jnp.where(accepted, stages.increments, 0)
         step = dataclasses.replace(step, shift=values.shift, slack=values.slack)
         if self.attach is not None:
             step = dataclasses.replace(step, h=jnp.where(accepted, step.h, 0))
             step, increments = self.attach(step, solved, workspace)
-        moves = accepted & (step.h != 0)
+        moves = accepted & (values.h != 0)
         change = jnp.where(accepted, stage_sum(increments), 0)
         y, lost = _compensated(at.y, at.lost, change, moves)
         work, fed = (at.work, at.work_lost), report.fed

@@ -1,12 +1,14 @@
 """Wrong models get an error that names the cause. Nearly right ones are accepted."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.integrate import solve_ivp
 
 import jaxgauss as jg
 from tests.problems import INERTIA, SPIN, Chain, cross_matrix
@@ -133,3 +135,30 @@ def test_slips_in_a_function_of_the_state_are_named(slip):
     J, message = SLIPS[slip]
     with pytest.raises((TypeError, ValueError), match=message):
         solve(jg.PoissonSystem(J, 1 / INERTIA), SPIN)
+
+
+@pytest.mark.parametrize("jitted", [False, True])
+def test_damping_that_adds_energy_on_the_way_gives_a_warning(jitted):
+    system = jg.PoissonSystem([[0, 1], [-1, 0]], [1, 1], lambda y: jnp.array([0, y[0] ** 2 - 1]))
+
+    def field(t, y):
+        return [y[1], -y[0] - (y[0] ** 2 - 1) * y[1]]
+
+    def end(T):
+        return jg.solve(system, [2, 0], [0, T], solver=SOLVER).ys[-1]
+
+    end = jax.jit(end) if jitted else end
+    for T in 2.0, 3.0:
+        with pytest.warns(RuntimeWarning, match="damping added energy"):
+            y = end(T)
+            jax.effects_barrier()
+        assert error(y, solve_ivp(field, (0, T), [2, 0], rtol=1e-12, atol=1e-12).y[:, -1]) < 1e-9
+    with warnings.catch_warnings(action="error"):
+        assert end(1.0)[0] > 1
+        jax.effects_barrier()
+
+
+def test_inputs_that_ask_for_the_state_are_named():
+    system = jg.PoissonSystem([[0, 1], [-1, 0]], [1, 1], G=[0, 1])
+    with pytest.raises(TypeError, match="`inputs`.*time alone.*feedback"):
+        jg.solve(system, [1, 0], [0, 1], inputs=lambda t, y: y[0])

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import expm_multiply
 from scipy.special import ellipj
 
 import jaxgauss as jg
+from jaxgauss.solvers.resolvent import Resolvent
 from tests.problems import INERTIA, OSCILLATOR, SPIN, Chain, cases, rotation
 from tests.references import energy, error
 
@@ -178,3 +179,17 @@ def test_a_basis_that_has_lost_energy_is_built_again():
     ts, Q = np.linspace(0, 0.5, 6), family.matrices(values)[1]
     solution = jg.solve(family.system(values), values["y0"], ts, solver=jg.QLanczos(), rtol=1e-3)
     assert abs(energy(Q, solution.ys) / energy(Q, values["y0"]) - 1).max() < 1e-13
+
+
+def test_steps_that_differ_by_rounding_share_a_factorisation(monkeypatch):
+    made, true = [], Resolvent._factorise
+
+    def counted(self, h):
+        jax.debug.callback(made.append, h)
+        return true(self, h)
+
+    monkeypatch.setattr(Resolvent, "_factorise", counted)
+    ts = np.linspace(0, 20, 2001)
+    solution = jg.solve(OSCILLATOR, [1, 0], ts, dt=0.01, order=6, solver=jg.Direct())
+    jax.effects_barrier()
+    assert len(made) == 1 and error(solution.ys, rotation(ts)) < 1e-13
