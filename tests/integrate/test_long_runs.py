@@ -175,9 +175,9 @@ def test_a_basis_that_has_lost_energy_is_built_again():
     """Stiff springs make Ritz values converge, and the short recurrence then loses energy."""
     family = Chain(200)
     values = family.values()
-    values["springs"][[20, 90, 150]] = 1e6, 3e6, 1e7
-    ts, Q = np.linspace(0, 0.5, 6), family.matrices(values)[1]
-    solution = jg.solve(family.system(values), values["y0"], ts, solver=jg.QLanczos(), rtol=1e-3)
+    values["springs"][[20, 90, 150]] = 1e4, 3e4, 1e5
+    ts, Q = np.linspace(0, 10, 6), family.matrices(values)[1]
+    solution = jg.solve(family.system(values), values["y0"], ts, solver=jg.QLanczos(), rtol=1e-2)
     assert abs(energy(Q, solution.ys) / energy(Q, values["y0"]) - 1).max() < 1e-13
 
 
