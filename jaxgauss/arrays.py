@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .tracing.internals import is_traced
+
 # Rounding may move a time by this fraction of the whole interval: ten times float32's `rtol`.
 _BLURRED = 1e-4
 
@@ -16,7 +18,7 @@ _BLURRED = 1e-4
 def is_known(value: Any) -> bool:
     """Whether the value of an array can be read here and now."""
     if isinstance(value, jax.Array):
-        return not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
+        return not is_traced(value) and value.is_fully_addressable
     return isinstance(value, np.ndarray | np.generic | float | int)
 
 

@@ -76,6 +76,7 @@ class PoissonTerm(diffrax.AbstractTerm):
     def _system(self, args: Any) -> PoissonSystem:
         return read_system(self.system(args) if callable(self.system) else self.system)
 
+    @usual_modes()
     def vf(self, t: Any, y: Vector, args: Any) -> Vector:
         _check_state(y)
         u = None if self.inputs is None else self.inputs(t)
@@ -84,6 +85,7 @@ class PoissonTerm(diffrax.AbstractTerm):
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
         return t1 - t0
 
+    @usual_modes()
     def prod(self, vf: Vector, control: Any) -> Vector:
         return vf * control
 
@@ -94,6 +96,7 @@ class _CollocationPolynomial(diffrax.AbstractLocalInterpolation):
     y0: Vector
     increments: Float[Array, "s n"]
 
+    @usual_modes()
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Vector:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
@@ -110,7 +113,10 @@ class _Memory(NamedTuple):
 
 
 def _unwrap(terms: Any) -> tuple[PoissonTerm, Any]:
-    """The term, and the sign by which Diffrax has multiplied all times so that they increase."""
+    """The term, and the sign by which Diffrax has multiplied all times so that they increase.
+
+    Diffrax does not export the class that wraps the term, so it is known by its fields.
+    """
     direction = 1
     while not isinstance(terms, PoissonTerm):
         if not hasattr(terms, "direction"):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -23,9 +24,12 @@ from ..solvers.base import Solver
 from ..solvers.picard import Picard
 from ..system.poisson import PoissonSystem, is_timed
 from ..tracing.capture import capture
+from ..tracing.control import anywhere
+from ..tracing.internals import is_traced
+from ..tracing.meshes import mesh_of
 from .arguments import Options, check_output_size, read_options, read_system, with_exact_times
 from .closures import closed
-from .compiled import compiled
+from .compiled import compiled, is_staged
 from .outcome import Verdict
 from .pipeline import conclude, finish, prepare, solve_one
 from .solution import Solution
@@ -88,26 +92,90 @@ def _solve_chunk(
     )
 
 
-@compiled
-def _solve_batch(model: Any, y0s: Array, params: Any, options: Options) -> tuple[Solution, Verdict]:
-    count, size = y0s.shape
+def _specs(*arguments: Any) -> tuple[PartitionSpec, PartitionSpec]:
+    """On explicit axes, the solution is sharded as the members are."""
+    return PartitionSpec(_batch_axes(arguments[1:3])), PartitionSpec()
+
+
+def _batch_axes(members: Any) -> Any:
+    """The explicit axes of the mesh that the members are sharded over, or None."""
+    specs = (jax.typeof(x).sharding.spec for x in jax.tree.leaves(members))
+    return next((spec[0] for spec in specs if spec[0] is not None), None)
+
+
+def _own_devices(arguments: Any) -> set[Any]:
+    """The devices that the user has committed arrays to, as far as this call can see them."""
+    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
+    if any(map(is_traced, arrays)) and not is_staged():
+        # Under a bare `grad` or `vmap`, a result that is known lies where its operand does.
+        arrays = [anywhere(x != x) if is_traced(x) else x for x in arrays]
+    return {d for x in arrays if not is_traced(x) and x.committed for d in x.sharding.device_set}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Placement:
+    """The batch is split over `axes` of `mesh`. With no axes, it stays where it is."""
+
+    mesh: Any = None
+    axes: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, model: Any, y0s: Array, params: Any, options: Options) -> "_Placement":
+        if jax.device_count() == 1:
+            return cls()
+        arguments = model, y0s, params, options
+        mesh = mesh_of([x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)])
+        if mesh.manual_axes:  # The user's `shard_map` has split the work already.
+            return cls()
+        if not mesh.empty:
+            axes = _batch_axes((y0s, params)) or mesh.axis_names
+            return cls(None, axes if isinstance(axes, tuple) else (axes,))
+        is_small = len(y0s) < jax.device_count() and jax.process_count() == 1
+        if is_small or _own_devices(arguments):
+            return cls()
+        return cls(Mesh(np.array(jax.devices()), (_AXIS,)), (_AXIS,))
+
+    @property
+    def parts(self) -> int:
+        sizes = (self.mesh or jax.sharding.get_abstract_mesh()).shape
+        return math.prod(sizes[axis] for axis in self.axes)
+
+    def run(self, function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+        """`function(shared, rows)`, by each device on its own rows."""
+        if self.parts == 1:
+            return function(shared, rows)
+        # Arrays that the function closed over would keep the types of the whole mesh.
+        (arrays, static), split = eqx.partition(shared, eqx.is_array), PartitionSpec(self.axes)
+        return jax.shard_map(
+            lambda arrays, rows: function(eqx.combine(arrays, static), rows),
+            mesh=self.mesh,
+            in_specs=(PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
+        )(arrays, rows)
+
+
+@functools.partial(compiled, specs=_specs)
+def _solve_batch(
+    model: Any, y0s: Array, params: Any, placement: _Placement, options: Options
+) -> tuple[Solution, Verdict]:
+    (count, size), parts = y0s.shape, placement.parts
     check_output_size((count, len(options.ts), size), y0s.dtype)
-    devices = jax.devices() if count >= jax.device_count() else jax.devices()[:1]
-    if jax.process_count() > 1:
-        devices = jax.devices()
-    on_cpu = devices[0].platform == "cpu"
+    on_cpu = jax.default_backend() == "cpu"
     widest = max(
         1, min(_CPU_LANES, _CPU_ENTRIES // size) if on_cpu else _ACCELERATOR_ENTRIES // size
     )
-    chunks = -(-count // (widest * len(devices)))
-    width = -(-count // (chunks * len(devices)))
-    total = len(devices) * chunks * width
+    chunks = -(-count // (widest * parts))
+    width = -(-count // (chunks * parts))
+    total = parts * chunks * width
 
     def chunked(x: Array) -> Array:
         padded = jnp.pad(x, [(0, total - count)] + [(0, 0)] * (x.ndim - 1), mode="edge")
         return padded.reshape(-1, width, *x.shape[1:])
 
-    def on_one_device(numbers: Array, members: Any) -> Any:
+    def on_one_device(shared: tuple, rows: tuple) -> Any:
+        model, options = shared
+
         def one(item: tuple) -> Any:
             # Only the chunks of the first device move the bar.
             share = (
@@ -116,13 +184,10 @@ def _solve_batch(model: Any, y0s: Array, params: Any, options: Options) -> tuple
             y0s, params = item[1]
             return _solve_chunk(model, y0s, params, options, share)
 
-        return lax.map(one, (numbers, members))
+        return lax.map(one, rows)
 
-    run = on_one_device
-    if len(devices) > 1:
-        mesh, split = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS)
-        run = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    results = run(jnp.arange(len(devices) * chunks), jax.tree.map(chunked, (y0s, params)))
+    rows = jnp.arange(parts * chunks), jax.tree.map(chunked, (y0s, params))
+    results = placement.run(on_one_device, (model, options), rows)
     solution, verdict = jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[:count], results)
     verdict = verdict.first_failure()
     if options.progress:
@@ -200,7 +265,7 @@ def solve_batch(
     progress: bool = False,
     preserve: Literal["energy", "symplectic"] = "energy",
 ) -> Solution:
-    """`solve` for many initial states or parameters, sharded over all visible devices.
+    """`solve` for many initial states or parameters, sharded over your mesh or all devices.
 
     The values are those of `jax.vmap(solve)`, but the working memory is bounded and small
     systems run several times faster. Each member has its own steps and its own status.
@@ -216,4 +281,5 @@ def solve_batch(
     options = read_options(ts, dt, order, rtol, solver, inputs, throw, progress, preserve)
     y0s, params = _read_members(system, y0s, params)
     model, options = _closed_members(system, y0s, params, with_exact_times(options, ts))
-    return finish(functools.partial(_solve_batch, model, y0s, params), options)
+    placement = _Placement.of(model, y0s, params, options)
+    return finish(functools.partial(_solve_batch, model, y0s, params, placement), options)

@@ -7,33 +7,42 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import get_opaque_trace_state
+from jax.sharding import PartitionSpec
 
+from ..tracing.capture import shared_axes
+from ..tracing.internals import is_traced, is_transformed
+from ..tracing.meshes import across_mesh
 from ..tracing.modes import usual_modes
 
 _TRACED = (jax.Array, np.ndarray, np.generic, float)
-_NOT_TRACING = get_opaque_trace_state()
 
 
 def is_staged() -> bool:
     """Whether this call is being traced into a program. Under a bare `grad` or `vmap` it runs."""
-    return get_opaque_trace_state() != _NOT_TRACING and isinstance(
-        lax.iota(int, 2), jax.core.Tracer
-    )
+    return is_transformed() and is_traced(lax.iota(int, 2))
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], specs: Callable[..., Any] = lambda *_: PartitionSpec()
+) -> Callable[..., Any]:
     """Arrays and Python floats among the leaves are traced; all else is static.
 
     Users' functions must come as `Captured`, or what they read would go stale.
     `equinox.filter_jit` would compile again for each new float, and waits for its result.
+    On a mesh with explicit axes, the result is sharded as `specs(*arguments)` says.
     """
 
     @functools.partial(jax.jit, static_argnums=(0, 1))
     @usual_modes()
     def flat(structure: Any, static: tuple, traced: list) -> Any:
-        values = iter(traced)
-        return function(*structure.unflatten(next(values) if x is None else x for x in static))
+        def arguments(arrays: list) -> tuple:
+            values = iter(arrays)
+            return structure.unflatten(next(values) if x is None else x for x in static)
+
+        given = arguments(traced)
+        return across_mesh(
+            lambda arrays: function(*arguments(arrays)), traced, shared_axes(given), specs(*given)
+        )
 
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)

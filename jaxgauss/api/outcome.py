@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Int
 
 from ..status import Requirement, SolveError, Status
 from ..tracing.control import anywhere
+from ..tracing.internals import is_traced
+from ..tracing.raising import raise_if
 
 _FED = (
     "The damping added energy along the trajectory: `R` is not positive semidefinite at every "
@@ -64,7 +66,7 @@ class Verdict(eqx.Module):
 
     @property
     def is_traced(self) -> bool:
-        return isinstance(self.code, jax.core.Tracer)
+        return is_traced(self.code)
 
     def first_failure(self) -> "Verdict":
         """The verdict on a whole batch."""
@@ -73,8 +75,8 @@ class Verdict(eqx.Module):
         return Verdict(self.code[member], self.messages, try_again, member, fed)
 
     @property
-    def _all_messages(self) -> list[str]:
-        return [status.message for status in Status] + list(self.messages)
+    def _all_messages(self) -> tuple[str, ...]:
+        return *(status.message for status in Status), *self.messages
 
     def error(self, code: int, wording: str = "{}") -> Exception:
         """The exception for one of the codes, with its message placed in `wording`."""
@@ -86,11 +88,7 @@ class Verdict(eqx.Module):
         if self.is_traced:
             if self.fed is not None:
                 lax.cond(anywhere(self.fed), lambda: jax.debug.callback(_warn), lambda: None)
-            # As a factor, the check stays in the program even if only a gradient is used.
-            one = eqx.branched_error_if(
-                jnp.float32(1), self.code > 0, self.code, self._all_messages
-            )
-            return jax.tree.map(lambda x: x * one.astype(x.dtype), result)
+            return raise_if(result, self.code, self._all_messages)
         code = int(np.asarray(self.code))
         if not code:
             if self.fed is not None and np.asarray(self.fed):

@@ -23,7 +23,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from ..tracing.internals import without_varying_checks
 from ..tracing.modes import usual_modes
+from ..tracing.program import axis_of
 
 Arrays = list[Array]
 # Positions among the arrays of F's argument; None stands for all of F's results.
@@ -71,19 +73,27 @@ class _Function:
         return [self.argument_shapes[i] for i in slot]
 
 
+class _Level(NamedTuple):
+    """An enclosing `vmap`: its size, which operands it maps, and its name if F uses that."""
+
+    size: int
+    mapped: tuple[bool, ...]
+    name: Any
+
+
 @dataclasses.dataclass(frozen=True)
 class _Form:
     """Operands are F's arguments, then the arrays of each filled slot.
 
     With no slot filled it is F itself, and returns the extras too.
 
-    `levels` lists enclosing `vmap`s, innermost first: the size, and which operands are mapped.
+    `levels` lists enclosing `vmap`s, innermost first.
     """
 
     function: _Function
     filled: tuple[Slot, ...]
     open: Slot
-    levels: tuple[tuple[int, tuple[bool, ...]], ...] = ()
+    levels: tuple[_Level, ...] = ()
 
     def split(self, operands: Sequence[Any]) -> list[list[Any]]:
         """The arguments, then each slot."""
@@ -135,9 +145,10 @@ def _directional(function: Callable, slot: Any, direction: Arrays, arrays: Array
 @usual_modes()
 def _evaluate(*operands: Array, form: _Form) -> Arrays:
     mapped = form.evaluate
-    for size, flags in form.levels:
-        mapped = jax.vmap(mapped, tuple(0 if flag else None for flag in flags), axis_size=size)
-    return mapped(*operands)
+    for size, flags, name in form.levels:
+        axes = tuple(0 if flag else None for flag in flags)
+        mapped = jax.vmap(mapped, axes, axis_name=name, axis_size=size)
+    return without_varying_checks(lambda: mapped(*operands))
 
 
 @functools.partial(jax.jit, static_argnames="form")
@@ -146,9 +157,10 @@ def _compiled(*operands: Array, form: _Form) -> Arrays:
 
 
 def _abstract(*operands: Any, form: _Form) -> tuple[list[Any], frozenset]:
-    function, batch = form.function, tuple(size for size, _ in reversed(form.levels))
+    function, batch = form.function, tuple(level.size for level in reversed(form.levels))
     shapes = function.shapes(form.open) if form.filled else jax.tree.leaves(function.output_shapes)
-    effects = frozenset() if form.filled else function.effects
+    bound = {level.name for level in form.levels} - {None}
+    effects = frozenset(x for x in function.effects if not form.filled and axis_of(x) not in bound)
     return [jax.core.ShapedArray(batch + x.shape, x.dtype) for x in shapes], effects
 
 
@@ -157,8 +169,8 @@ def _bind(
 ) -> Arrays:
     """Bind with new operands; `flags[level][group]` says which of them are mapped."""
     levels = tuple(
-        (size, tuple(flag for group in level for flag in group))
-        for (size, _), level in zip(form.levels, flags, strict=True)
+        level._replace(mapped=tuple(flag for group in new for flag in group))
+        for level, new in zip(form.levels, flags, strict=True)
     )
     form = dataclasses.replace(form, levels=levels, **changes)
     return _form_p.bind(*(x for group in groups for x in group), form=form)
@@ -168,7 +180,7 @@ def _jvp(
     primals: Sequence[Array], tangents: Sequence[Any], *, form: _Form
 ) -> tuple[Arrays, Arrays]:
     groups, (moves, *changes) = form.split(primals), form.split(tangents)
-    flags = [form.split(level) for _, level in form.levels]
+    flags = [form.split(level.mapped) for level in form.levels]
     terms = []
     for i, change in enumerate(changes, start=1):
         if not all(isinstance(x, ad.Zero) for x in change):
@@ -189,7 +201,7 @@ def _jvp(
 def _transpose(cotangents: Sequence[Any], *operands: Any, form: _Form) -> list[Any]:
     groups = form.split(operands)
     (i,) = [i for i, group in enumerate(groups) if any(map(ad.is_undefined_primal, group))]
-    flags = [form.split(level) for _, level in form.levels]
+    flags = [form.split(level.mapped) for level in form.levels]
     given = [ad.instantiate_zeros(x) for x in cotangents]
     outputs = _bind(
         form,
@@ -206,10 +218,15 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, form: _Form) -> list[A
     return [x for group in results for x in group]
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any], *, form: _Form) -> tuple[Arrays, list]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    level = size, tuple(axis is not None for axis in axes)
+def _batch(
+    vmap: Any, operands: Sequence[Array], axes: Sequence[Any], *, form: _Form
+) -> tuple[Arrays, list]:
+    name = vmap.name if vmap.name in map(axis_of, form.function.effects) else None
+    level = _Level(vmap.size, tuple(axis is not None for axis in axes), name)
+    if name is None and not any(level.mapped):
+        outputs = _form_p.bind(*operands, form=form)
+        return outputs, [None] * len(outputs)
+    pairs = zip(operands, axes, strict=True)
     moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     outputs = _form_p.bind(*moved, form=dataclasses.replace(form, levels=(*form.levels, level)))
     return outputs, [0] * len(outputs)
@@ -222,7 +239,7 @@ _form_p.def_effectful_abstract_eval(_abstract)
 mlir.register_lowering(_form_p, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_form_p] = _jvp
 ad.primitive_transposes[_form_p] = _transpose
-batching.primitive_batchers[_form_p] = _batch
+batching.fancy_primitive_batchers[_form_p] = _batch
 
 
 def differentiable(rules: Rules, argument: Any) -> tuple[Any, Any]:

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..tracing.control import anywhere
+from ..tracing.internals import unvmap_max
 
 _lock = threading.Lock()
 _open_bars: list[Any] = []

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import epsilon, nonzero, one_minus_cos
 from ..operators.base import dot
+from ..tracing.internals import on_this_cpu
 from .arnoldi import Basis
 
 
@@ -26,8 +27,7 @@ class Modes(NamedTuple):
     def of(cls, basis: Basis, duration: Float[Array, ""]) -> "Modes":
         coupling = basis.hessenberg[1::2, ::2]
         coupling = jnp.where(jnp.isfinite(coupling), coupling, 0)
-        # Divide and conquer starts BLAS threads, and on a busy CPU takes a hundred times longer.
-        left, frequencies, right = lax.linalg.svd(coupling, algorithm=lax.linalg.SvdAlgorithm.QR)
+        left, frequencies, right = on_this_cpu(_svd_by_qr, lax.linalg.svd, coupling)
         if coupling.dtype == jnp.float32:
             left, frequencies, right = _polished(coupling, left, frequencies, right)
         # A floor far below round-off lets angle / frequency tend to the elapsed time.
@@ -72,6 +72,14 @@ class Modes(NamedTuple):
         """The change of the state."""
         drift = basis.kernel_drift(self.last(angles, basis.size)[1])
         return basis.norm * (basis.combine(self.change(angles, share)) + drift)
+
+
+def _svd_by_qr(matrix: Array) -> tuple[Array, Array, Array]:
+    """The default starts BLAS threads, and on a busy CPU takes a hundred times longer.
+
+    But only the default can be exported, or runs on a TPU.
+    """
+    return lax.linalg.svd(matrix, algorithm=lax.linalg.SvdAlgorithm.QR)
 
 
 def _polished(

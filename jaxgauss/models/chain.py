@@ -11,6 +11,7 @@ from jax import lax
 from ..operators.base import Operator, Vector
 from ..operators.sparse import from_entries
 from ..system import SecondOrderSystem
+from ..tracing.modes import usual_modes
 from .parameters import not_negative, per_element, positive
 
 
@@ -38,6 +39,7 @@ class Springs(Operator):
         return self.constants + jnp.pad(self.constants[:-1], (1, 0))
 
 
+@usual_modes()
 def mass_spring_chain(
     masses: Any, springs: Any, dampers: Any = None, forced: Sequence[int] = ()
 ) -> SecondOrderSystem:

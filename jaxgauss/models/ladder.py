@@ -7,9 +7,11 @@ import numpy as np
 
 from ..operators.sparse import from_entries
 from ..system import PoissonSystem
+from ..tracing.modes import usual_modes
 from .parameters import not_negative, per_element, positive
 
 
+@usual_modes()
 def rlc_ladder(
     inductances: Any, capacitances: Any, resistances: Any = None, conductances: Any = None
 ) -> PoissonSystem:

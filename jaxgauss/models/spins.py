@@ -11,6 +11,7 @@ from ..operators.base import Operator, Vector
 from ..status import require
 from ..system import PoissonSystem
 from ..tracing.capture import Pure
+from ..tracing.modes import usual_modes
 from .parameters import not_negative, per_element
 
 Spins = Float[Array, "3 N"]
@@ -76,6 +77,7 @@ class _RelaxationAt(Pure):
         return Relaxation(self.damping, y.reshape(3, -1))
 
 
+@usual_modes()
 def heisenberg_chain(couplings: Any, damping: Any = None) -> PoissonSystem:
     """A ring of N spins: S_i' = S_i × B_i - damping · S_i × (S_i × B_i).
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..arrays import real_array
 from ..system import PoissonSystem
 from ..tracing.capture import Pure
+from ..tracing.modes import usual_modes
 from .parameters import not_negative, positive
 
 
@@ -31,6 +32,7 @@ def _single(value: Any, name: str) -> Float[Array, ""]:
     return value.reshape(())
 
 
+@usual_modes()
 def pendulum(omega_squared: Any, damping: Any = None) -> PoissonSystem:
     """θ'' = -ω² sin θ - γ θ' + u, with the state (cos θ/2, sin θ/2, θ').
 
@@ -54,6 +56,7 @@ def pendulum(omega_squared: Any, damping: Any = None) -> PoissonSystem:
     return PoissonSystem(_Structure(), Q, R, on_velocity[:, None], requirements=tuple(requirements))
 
 
+@usual_modes()
 def pendulum_state(
     angle: Float[ArrayLike, "*batch"], velocity: Float[ArrayLike, "*batch"] = 0
 ) -> Float[Array, "*batch 3"]:

@@ -11,6 +11,7 @@ from ..arrays import real_array
 from ..operators.base import Operator, Vector
 from ..operators.sparse import from_entries
 from ..system import SecondOrderSystem
+from ..tracing.modes import usual_modes
 from .parameters import not_negative, positive
 
 
@@ -49,6 +50,7 @@ def _point_loads(forced: Any, grid: tuple[int, int], dtype: Any) -> Operator | N
     return from_entries(rows, np.arange(count), ones, (grid[0] * grid[1], count))
 
 
+@usual_modes()
 def wave_2d(
     speeds: Any, spacing: Any = 1.0, damping: Any = None, forced: Sequence[tuple[int, int]] = ()
 ) -> SecondOrderSystem:

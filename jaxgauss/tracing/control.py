@@ -10,9 +10,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
+
+from .internals import unvmap_any
 
 T = TypeVar("T")
 

@@ -122,9 +122,7 @@ def _elementwise(operation: Operation, inputs: list[np.ndarray]) -> np.ndarray:
     def one(*entries: Any) -> Any:
         if operation.name in ("add", "add_any"):
             return _sum(entries, aval.dtype)
-        # A result takes the sharding of its lanes, not that of the array it stands for.
-        params = {k: None if "sharding" in k else v for k, v in operation.params.items()}
-        return operation._replace(params=params).apply(_alike(*entries))[0]
+        return operation.apply(_alike(*entries))[0]
 
     aval = operation.results[0]
     columns = [np.broadcast_to(x, aval.shape).ravel() for x in inputs]
@@ -145,6 +143,8 @@ def _dot(operation: Operation, inputs: list[np.ndarray]) -> np.ndarray:
 
     left, right = map(grouped, inputs, *operation.params["dimension_numbers"])
     aval = operation.results[0]
+    if aval.dtype == bool:
+        raise _Unsuitable
 
     def inner(row: np.ndarray, column: np.ndarray) -> Any:
         pairs = zip(row, column, strict=True)
@@ -158,8 +158,9 @@ def _dot(operation: Operation, inputs: list[np.ndarray]) -> np.ndarray:
 
 def _reduce_sum(operation: Operation, inputs: list[np.ndarray]) -> np.ndarray:
     aval, axes = operation.results[0], operation.params["axes"]
-    rows = np.moveaxis(inputs[0], axes, range(-len(axes), 0)).reshape(aval.size, -1)
-    return _objects([_sum(list(row), aval.dtype) for row in rows], aval.shape)
+    rows = np.moveaxis(inputs[0], axes, range(-len(axes), 0))
+    sums = [_sum(list(rows[(*i, ...)].ravel()), aval.dtype) for i in np.ndindex(aval.shape)]
+    return _objects(sums, aval.shape)
 
 
 def _replay(function: Callable[..., Array], pairs: Sequence[tuple[Array, tuple]]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A traced function as a flat list of operations, apart from the numbers that it holds.
 
-This is the only module that reads JAX's jaxprs.
+Only this module and its helper, `nested.py`, read JAX's jaxprs.
 """
 
 import dataclasses
@@ -13,12 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.sharding import NamedSharding
 
+from .internals import is_traced, without_varying_checks
 from .modes import usual_modes
+from .nested import bind, without_mesh
 
 # A zero that one of these uses is a parameter. Any other is structure, such as an entry of a
 # matrix, and stays in the program so that products with it can be left out.
 _ARITHMETIC = frozenset("add sub mul div pow max min lt le gt ge eq ne select_n".split())
+# A program may run on another mesh than it was traced on, so these are left out.
+_PLACING = frozenset("pvary reshard sharding_constraint".split())
 
 
 class Fixed(NamedTuple):
@@ -53,8 +58,7 @@ class Operation(NamedTuple):
         if self.branches:
             branches = [functools.partial(x.run, constants) for x in self.branches]
             return lax.switch(operands[0], branches, operands[1:])
-        results = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
-        return list(results) if self.primitive.multiple_results else [results]
+        return bind(self.primitive, self.params, operands)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +122,7 @@ def _fingerprint(value: Any, rules: bool) -> Hashable:
         return key, *(_fingerprint(x, rules) for x in constants)
     if isinstance(value, tuple | list):
         return tuple(_fingerprint(x, rules) for x in value)
-    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
+    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
         return value.shape, value.dtype, np.asarray(value).tobytes()
     try:
         hash(value)
@@ -149,6 +153,16 @@ def _describe(equation: Any, operation: Operation, rules: bool) -> Hashable:
         return pull_back(results)
 
     return value, _fingerprint(jax.make_jaxpr(gradient)(*map(_shape, equation.invars)), False)
+
+
+def axis_of(effect: Any) -> Any:
+    """The name of the axis if this is the effect of a collective, and otherwise None."""
+    return effect.name if type(effect).__name__ == "NamedAxisEffect" else None
+
+
+def _replay(traced: Any) -> Callable[[Sequence[Any]], list[Any]]:
+    constants: list[Any] = []
+    return functools.partial(_flatten(traced, constants, rules=False).run, constants)
 
 
 def _flatten(traced: Any, constants: list[Any], rules: bool) -> Program:
@@ -184,7 +198,12 @@ def _flatten(traced: Any, constants: list[Any], rules: bool) -> Program:
             inputs = tuple(read(x, name) for x in equation.invars)
             if name == "jit":
                 results: Sequence[Operand] = inline(params["jaxpr"], inputs)
+            elif name in _PLACING:
+                results = inputs
+            elif (portable := without_mesh(equation, _replay)) is not None:
+                results = inline(portable, inputs)
             else:
+                params = {k: None if isinstance(v, NamedSharding) else v for k, v in params.items()}
                 choices = params["branches"] if name == "cond" else ()
                 plain = params.get("branches_platforms") is None
                 branches = tuple(_flatten(x, constants, rules) for x in choices if plain)
@@ -196,15 +215,19 @@ def _flatten(traced: Any, constants: list[Any], rules: bool) -> Program:
         return [read(x) for x in jaxpr.outvars]
 
     outputs = tuple(inline(traced, range(count)))
-    axes = frozenset(x.name for x in traced.effects if type(x).__name__ == "NamedAxisEffect")
+    axes = frozenset(map(axis_of, traced.effects)) - {None}
     return Program(arguments, tuple(operations), outputs, (*key, outputs), axes)
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[Any], Any]:
     """The program of `function` as it is now, its constants, and the shapes of its result."""
-    # JAX would reuse the trace of a function that it has seen, whatever that now reads.
-    # This trace compiles nothing, so a guard against compiling again need not see it.
-    with usual_modes(), jax.no_tracing(False):
+
+    def read() -> tuple[Program, list[Any], Any]:
+        # JAX would reuse the trace of a function that it has seen, whatever that now reads.
         traced, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
         constants: list[Any] = []
         return _flatten(traced, constants, rules=True), constants, result
+
+    # This trace compiles nothing, so a guard against compiling again need not see it.
+    with usual_modes(), jax.no_tracing(False):
+        return without_varying_checks(read)

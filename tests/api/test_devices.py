@@ -14,25 +14,34 @@ import jaxgauss as jg
 from tests.problems import TS, Chain, Tops, cases
 
 
-def run_together(root, *argument_lists):
+def run_together(root, program, *argument_lists):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     options = {"cwd": root, "env": environment | {"JAX_PLATFORMS": "cpu"}, "text": True}
     with contextlib.ExitStack() as stack:
         processes = []
         for arguments in argument_lists:
-            command = [sys.executable, "-m", "tests.api.sharded_batch", *arguments]
+            command = [sys.executable, "-m", f"tests.api.{program}", *arguments]
             process = subprocess.Popen(
                 command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options
             )
             processes.append(stack.enter_context(process))
             stack.callback(process.kill)
         for process in processes:
-            output = process.communicate(timeout=600)[0]
+            output = process.communicate(timeout=1800)[0]
             assert process.returncode == 0 and "agrees" in output, output
 
 
 def test_three_devices(pytestconfig):
-    run_together(pytestconfig.rootpath, [])
+    run_together(pytestconfig.rootpath, "sharded_batch", [])
+
+
+def test_meshes(pytestconfig):
+    run_together(pytestconfig.rootpath, "on_meshes", ["usual"])
+
+
+@pytest.mark.slow
+def test_meshes_through_every_entry(pytestconfig):
+    run_together(pytestconfig.rootpath, "on_meshes", ["slow"])
 
 
 @pytest.mark.slow
@@ -40,7 +49,7 @@ def test_two_processes(pytestconfig):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    run_together(pytestconfig.rootpath, [address, "0"], [address, "1"])
+    run_together(pytestconfig.rootpath, "sharded_batch", [address, "0"], [address, "1"])
 
 
 EXPORTS = {
