@@ -46,7 +46,7 @@ def inner(a: Vector, b: Vector) -> Float[Array, ""]:
     and its rounding error does not grow with the length.
     """
     if len(a) <= SHORT:
-        return _reduced(lax.add, a * b)
+        return dot(a, b)
     terms = _folded([x * y for x, y in zip(_pieces(a), _pieces(b), strict=True)])
     return _reduced(lax.add, lax.optimization_barrier(terms))
 

@@ -171,13 +171,15 @@ def test_changes_below_a_rounding_of_the_state_still_add_up():
     assert solution.ys[-1, 0] - 1 == pytest.approx(1000 * push, rel=0.01, abs=0)
 
 
-def test_a_basis_that_has_lost_energy_is_built_again():
-    """Stiff springs make Ritz values converge, and the short recurrence then loses energy."""
+@pytest.mark.parametrize(("spring", "end", "rtol"), [(1e4, 10, 1e-2), (1e3, 0.1, 1e-5)])
+def test_a_basis_that_has_lost_energy_is_built_again(spring, end, rtol):
+    """Stiff springs make Ritz values converge, and the short recurrence then loses energy: by
+    the end of a window, or only at the saved times within it."""
     family = Chain(200)
     values = family.values()
-    values["springs"][[20, 90, 150]] = 1e4, 3e4, 1e5
-    ts, Q = np.linspace(0, 10, 6), family.matrices(values)[1]
-    solution = jg.solve(family.system(values), values["y0"], ts, solver=jg.QLanczos(), rtol=1e-2)
+    values["springs"][[20, 90, 150]] = spring, 3 * spring, 10 * spring
+    ts, Q = np.linspace(0, end, 6), family.matrices(values)[1]
+    solution = jg.solve(family.system(values), values["y0"], ts, solver=jg.QLanczos(), rtol=rtol)
     assert abs(energy(Q, solution.ys) / energy(Q, values["y0"]) - 1).max() < 1e-13
 
 

@@ -5,8 +5,10 @@ coefficient of the last basis vector stops being negligible.
 """
 
 import dataclasses
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -192,13 +194,21 @@ class Windows:
         return y + basis.norm * change, sound
 
     def settle(
-        self, at: Cursor, window: Window, to: Cursor, angles: Array, cut_short: Array
+        self,
+        at: Cursor,
+        window: Window,
+        to: Cursor,
+        angles: Array,
+        cut_short: Array,
+        saved_well: Any = True,
     ) -> Cursor:
         """Move to the end of a window, or stay and try harder if its basis fell short."""
         basis, dynamics = window.basis, self.dynamics
         y, sound = self.end(window, at.y, angles, self.time(to) - self.time(at))
         moved = (to.gap > at.gap) | (to.done > at.done)
-        kept = at.effort.reorthogonalises | (sound & energy_kept(dynamics.effort, at.y, y))
+        kept = at.effort.reorthogonalises | (
+            saved_well & sound & energy_kept(dynamics.effort, at.y, y)
+        )
         effort = Effort(
             at.effort.fills_basis | cut_short, at.effort.reorthogonalises | ~kept | ~moved
         )
@@ -221,7 +231,10 @@ class Windows:
         return select(self.running(at), new, at)
 
     def _save_whole_gaps(self, at: Cursor, window: Window, ys: Array, block: int) -> tuple:
-        """Write every saved time that the window covers, a block of them at once."""
+        """Write every saved time that the window covers, a block of them at once.
+
+        Also says whether they kept the energy, which a basis can lose and regain within a window.
+        """
 
         def look_ahead(gap: Array, done: Array, angles: Array) -> tuple[Array, Array]:
             gaps, steps = self.clock.ahead(gap, done, block)
@@ -231,15 +244,20 @@ class Windows:
             )
 
         def write(carry: tuple) -> tuple:
-            gap, _, _, ahead, count, ys = carry
+            gap, _, _, ahead, count, ys, kept = carry
             rows = at.y + window.modes.increment(window.basis, ahead)
             ys = lax.dynamic_update_slice_in_dim(ys, rows, gap + 1, 0)
+            if len(at.y) > self.limit:
+                each = jax.vmap(partial(energy_kept, self.dynamics.effort, at.y))(rows)
+                kept &= _leading(each) >= count
             gap, done, angles = gap + count, jnp.int32(0), ahead[count - 1]
-            return gap, done, angles, *look_ahead(gap, done, angles), ys
+            return gap, done, angles, *look_ahead(gap, done, angles), ys, kept
 
         first = at.gap, at.done, jnp.zeros_like(window.modes.frequencies)
-        end = lax.while_loop(lambda carry: carry[4] > 0, write, (*first, *look_ahead(*first), ys))
-        return *end[:3], end[-1]
+        end = lax.while_loop(
+            lambda carry: carry[4] > 0, write, (*first, *look_ahead(*first), ys, True)
+        )
+        return *end[:3], *end[-2:]
 
     def run(self) -> tuple[Path, Report]:
         ts, y0 = self.problem.ts, self.problem.y0
@@ -248,12 +266,12 @@ class Windows:
         def one_window(carry: tuple) -> tuple:
             at, vectors, ys = carry
             window = self.open(at.y, vectors, ts[-1] - self.time(at), at.effort)
-            gap, done, angles, ys = self._save_whole_gaps(at, window, ys, block)
+            gap, done, angles, ys, kept = self._save_whole_gaps(at, window, ys, block)
             left = jnp.where(gap < self.grid.used, self.clock.steps_in(gap) - done - 1, 0)
             more = self.reach(window, angles, gap, left)
             angles = angles + more * self.turn(window, jnp.minimum(gap, self.grid.used - 1))
             to = at._replace(gap=gap, done=done + more)
-            to = self.settle(at, window, to, angles, gap < self.grid.used)
+            to = self.settle(at, window, to, angles, gap < self.grid.used, kept)
             progress.report(self.plan.progress, ts, self.time(at), self.time(to))
             return to, window.basis.vectors, ys
 
