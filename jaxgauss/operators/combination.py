@@ -86,4 +86,5 @@ class LinearCombination(eqx.Module):
         else:
             terms = weights[self.owners] * self.entries
             values = jnp.zeros(size, terms.dtype).at[self.slots].add(terms)
-        return jax.tree.structure(self.layout).unflatten(map(on_device, values.reshape(shape)))
+        leaves = map(on_device, values.reshape(shape))
+        return jax.tree.unflatten(jax.tree.structure(self.layout), leaves)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from .base import Operator, shape_of
+from .base import shape_of
 from .sparse import Coordinates, Diagonals, PaddedRows
 
 SPARSE = Diagonals, PaddedRows, Coordinates
@@ -27,11 +27,12 @@ def is_stored(operator: Any) -> bool:
 
 
 def values_of(operator: Any) -> Any:
-    return operator.values if isinstance(operator, Operator) else operator
+    return operator.values if isinstance(operator, SPARSE) else operator
 
 
 def places(operator: Any) -> Places:
     height, width = shape_of(operator) or ()
+    columns: Any
     rows: Any = np.arange(height, dtype=np.int32)
     if isinstance(operator, PaddedRows):
         columns = operator.columns.array

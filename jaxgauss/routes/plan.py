@@ -50,7 +50,7 @@ class Facts:
         chosen = isinstance(options.solver, RationalKrylov)
         is_open = options.solver is None and not options.single_step
         massless = getattr(system, "has_massless", False)
-        if massless and not (is_open or chosen):
+        if massless and (not (is_open or chosen) or y0.dtype.kind == "c"):
             raise ValueError(NEEDS_MASS)
         if not (system.is_linear and (is_open or chosen)):
             return cls()
@@ -94,9 +94,9 @@ def _basis(system: PoissonSystem, options: Any) -> Literal["try", "only", None]:
         return None
     if (effort := known_effort(system, options)) is not None:
         return None if not effort.favours_a_basis else "try" if effort.allows_steps else "only"
-    # Lumped masses on a line or a regular grid are more often a wave than a stiff structure.
-    is_stencil = isinstance(matrices.K, Diagonals) and not isinstance(system.Q.lower, Inverse)
-    return None if is_stencil and len(matrices.K.offsets) <= 3 else "try"
+    # Lumped masses on a line are more often a wave than a stiff structure.
+    is_chain = isinstance(matrices.K, Diagonals) and len(matrices.K.offsets) <= 3
+    return None if is_chain and not isinstance(system.Q.lower, Inverse) else "try"
 
 
 def _room_for_steps(options: Any) -> int:

@@ -53,6 +53,7 @@ def has_routes_left(problem: Problem, plan: Plan) -> bool:
 
 
 def _run(route: Route, job: Job, with_energy: bool) -> tuple[Path, tuple[Report, Any]]:
+    energy: Any
     if route is rational.ROUTE:
         path, report, energy = rational.run_with_energy(*job)
         return path, (report, energy)

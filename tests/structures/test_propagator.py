@@ -99,6 +99,7 @@ def test_deep_decay_and_stiff_damping_keep_their_digits():
     assert jax.grad(end)(1e12, 5.0) == pytest.approx(5e-24, rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 def test_both_modes_of_differentiation():
     def parts(x):
         return matrices(3, 1000 * x[0], x[1]), x[2] * np.full(6, 1e-3)

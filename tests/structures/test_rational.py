@@ -65,6 +65,7 @@ def test_any_initial_state_is_kept_exactly():
     assert found.energy[0] == pytest.approx((q0 @ BEAM.K @ q0 + v0 @ BEAM.M @ v0) / 2, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_uneven_and_repeated_times():
     ts = np.sort(np.random.default_rng(1).uniform(1, 1.1, len(TS)))
     system, signal = build(BEAM.M, BEAM.K, BEAM.C, LOAD), jg.sampled(ts, PULSE)
@@ -148,6 +149,7 @@ def test_coordinates_with_no_mass(pushed):
     assert relative(system.energy(found.ys), found.energy) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_damper_on_a_coordinate_with_no_mass():
     # A mass on a spring that is in series with a damper: q₀'' = q₁ - q₀ and c q₁' = q₀ - q₁.
     K, ts = scipy.sparse.csr_array([[1.0, -1], [-1, 1]]), np.linspace(0, 9, 10)
@@ -174,6 +176,7 @@ def test_sensors_save_only_their_readings():
     assert relative(solve(sensors=gauges)[0].ys, whole.ys[:, :SIZE] @ gauges.T.toarray()) < 1e-12
 
 
+@pytest.mark.slow
 def test_states_too_large_for_memory_are_never_formed():
     size, ts = 100_000, np.linspace(0, 1, 100_000)
     K = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size)) * size**2
@@ -183,10 +186,14 @@ def test_states_too_large_for_memory_are_never_formed():
     assert relative(found.ys[:, 0], np.cos(frequency * ts)) < 1e-6
 
 
-def test_the_default_finds_the_route_and_leaves_it_when_steps_are_quick():
+def test_the_default_finds_the_route():
     beam = solid((12, 3, 2))
     found, q, _ = solve(beam, solver=None)
     assert error(found, q, beam) < 1e-7 and found.stats.iterations < 150
+
+
+@pytest.mark.slow
+def test_the_default_leaves_it_when_steps_are_quick():
     # A wave on a string needs every mode. The matrices are traced, so the host has to decide.
     size, ts = 400, np.array([0, 30.0])
     K = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size))
@@ -196,6 +203,7 @@ def test_the_default_finds_the_route_and_leaves_it_when_steps_are_quick():
     assert relative(ys[:, :size], exact) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_chain_and_dense_matrices():
     chain, ts = jg.models.mass_spring_chain([1, 2, 3], [3, 2, 1], 0.1), np.linspace(0, 9, 4)
     K, q0 = np.array([[3, -3, 0], [-3, 5, -2], [0, -2, 3]]), np.array([1.0, 0, 0])
@@ -265,6 +273,26 @@ SPRING = scipy.sparse.csr_array([[1.0, -1], [-1, 1]])
 def test_bad_arguments_name_the_cure(call, message):
     with pytest.raises(ValueError, match=message):
         call(jg.RationalKrylov())
+
+
+def test_too_many_inputs_name_the_cure():
+    system = build(BEAM.M, BEAM.K, B=np.ones(SIZE))
+    with pytest.raises(ValueError, match="one column of `B`"):
+        jg.solve(
+            system,
+            np.zeros(2 * SIZE),
+            TS,
+            inputs=lambda t: t * BEAM.tip,
+            solver=jg.RationalKrylov(),
+        )
+
+
+@pytest.mark.slow
+def test_a_traced_mass_of_zero_is_refused_by_other_routes():
+    def status(masses):
+        return jg.solve(build(masses, SPRING, [0, 2]), [1, 0, 0, 0], [0, 1], throw=False).status
+
+    assert jax.jit(status)(np.array([1.0, 0])) == jg.Status.INVALID_INPUT
 
 
 def test_a_coordinate_that_nothing_holds():

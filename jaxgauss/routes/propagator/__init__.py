@@ -30,7 +30,8 @@ def _steps(problem: Problem, plan: Plan) -> int:
 
 def _suits(problem: Problem, plan: Plan) -> bool:
     """Without damping or inputs, a basis of the whole space needs no steps at all."""
-    if plan.facts is None or not plan.facts.steps_per_gap or problem.is_lossless:
+    is_even = plan.facts is not None and plan.facts.steps_per_gap
+    if not is_even or plan.solver is not None or problem.is_lossless:
         return False
     size, steps = len(problem.y0), _steps(problem, plan)
     if problem.inputs is not None:

@@ -60,7 +60,7 @@ def _tail(matrix: Array) -> Array:
 
 
 def _series(matrix: Array, low: Array | None, forms: tuple[Array, ...]) -> Map:
-    def horner(sums: tuple, k: Array) -> tuple:
+    def horner(sums: tuple, k: Any) -> tuple:
         slopes = (dot(_corner(matrix, x).T, x) + dot(x, matrix) for x in sums)
         return tuple(form + x / k for form, x in zip(forms, slopes, strict=True)), None
 

@@ -25,7 +25,7 @@ def polynomials(
     """Each step's coefficients, in powers of the fraction of it that has passed."""
     nodes = tableau(2 * terms).c
     times = start + h * (np.arange(steps)[:, None] + nodes).astype(h.dtype)
-    to_powers = np.linalg.inv(np.vander(nodes, increasing=True)).astype(h.dtype)
+    to_powers = jnp.asarray(np.linalg.inv(np.vander(nodes, increasing=True)), h.dtype)
     return dot(to_powers, jax.vmap(jax.vmap(inputs))(times)).reshape(steps, -1)
 
 

@@ -24,7 +24,7 @@ from ...solvers.resolvent import Resolvent
 from ...solvers.superlu import on_host
 from ...status import Status
 from ...tracing.control import replace_where
-from .. import steps
+from .. import propagator, steps
 from ..base import Route, gave_up
 from . import pieces
 from .adjoint import pull_back
@@ -38,6 +38,8 @@ _RTOL = {"float64": 1e-7, "float32": 1e-5}
 _MAX_VECTORS = 300
 # Room for the pieces that the inputs' own detail adds to the gaps: some hundred jumps.
 _SPARE_PIECES = 2**14
+# Each input adds eight states to the reduced system.
+_MAX_INPUTS = 64
 # The inputs' polynomials get this share of the tolerance.
 _INPUT_SHARE = 0.01
 # The default solver of single steps factorises any system up to this size.
@@ -48,10 +50,19 @@ def _is_chosen(problem: Problem, plan: Plan) -> bool:
     return isinstance(plan.solver, RationalKrylov)
 
 
+def _input_count(problem: Problem) -> int:
+    inputs = problem.inputs
+    return 0 if inputs is None else jax.eval_shape(lambda: inputs(problem.ts[0])).size
+
+
 def _suits(problem: Problem, plan: Plan) -> bool:
     if plan.solver is not None or plan.facts is None or not plan.facts.basis:
         return _is_chosen(problem, plan) and not plan.single_step
-    if problem.dt is None or plan.facts.has_massless:
+    if plan.facts.has_massless:
+        return True
+    if propagator.ROUTE.suits(problem, plan) or _input_count(problem) > _MAX_INPUTS:
+        return False
+    if problem.dt is None:
         return True
     # Fixed steps on the whole system are exact, and quick where its factors fit into the program.
     return not Resolvent.exists(problem.system, len(problem.y0), _DENSE)
@@ -92,6 +103,11 @@ class _Call:
 
     @classmethod
     def of(cls, problem: Problem, plan: Plan) -> "_Call":
+        if (count := _input_count(problem)) > _MAX_INPUTS:
+            raise ValueError(
+                f"`RationalKrylov` takes at most {_MAX_INPUTS} inputs; got {count}. Make loads "
+                "that vary together one column of `B`, or give `dt` and `solver=Direct()`."
+            )
         grid, inputs, cut = Grid.of(problem), problem.inputs, None
         blur = problem.tick + epsilon(problem.ts) * problem.duration
         spare = _SPARE_PIECES if grid.counts is None else plan.facts.room_for_steps
@@ -131,17 +147,18 @@ class _Call:
         y0, count = self.problem.y0, len(self.problem.ts)
         sensors = getattr(self.plan.solver, "sensors", None)
         widths = len(y0) if sensors is None else sensors.shape[0], 2
-        return Path(*(jax.ShapeDtypeStruct((count, k), y0.dtype) for k in widths))  # type: ignore[arg-type]
+        shapes: Any = [jax.ShapeDtypeStruct((count, k), y0.dtype) for k in widths]
+        return Path(*shapes)
 
     def varying(self, marked: Problem) -> tuple[Model, Any]:
         """Which parts of the model the marked arrays reach, and the function to their values."""
         Q, R, G = (getattr(marked.system, name) for name in "QRG")
         sources = Q.lower, Q.upper, R, G, marked.y0, marked.inputs
-        flags: Any = Model(*(bool(jax.tree.leaves(x)) for x in sources))  # type: ignore[arg-type]
+        flags = Model(*(bool(jax.tree.leaves(x)) for x in sources))
 
         def values(moved: Problem) -> Model:
             parts = zip(self.model(eqx.combine(moved, self.problem)), flags, strict=True)
-            return Model(*(jnp.asarray(values_of(x)) if on else None for x, on in parts))  # type: ignore[arg-type]
+            return Model(*(jnp.asarray(values_of(x)) if on else None for x, on in parts))
 
         return flags, values
 

@@ -83,7 +83,7 @@ def fitted_pieces(
         size, spread = jnp.max(jnp.abs(u), axis=0), jnp.ptp(u, axis=0)
         allowed = tolerance * usual * jnp.maximum(length, _AT_A_JUMP * duration)
         noise = _ROUNDINGS * (eps * size * length + blur * spread)
-        missed = jnp.max(jnp.abs(dot(misfit, u)), axis=0) * length > allowed + noise
+        missed = jnp.max(jnp.abs(dot(jnp.asarray(misfit), u)), axis=0) * length > allowed + noise
         short = (length <= _ROUNDINGS * blur) | (share <= eps)
         good = short | ~(jnp.any(missed) | (length > _LONGEST * duration))
         table = table.at[count].set(jnp.stack([gap.astype(dtype), start, share]), mode="drop")

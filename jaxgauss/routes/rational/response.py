@@ -26,14 +26,17 @@ _NOTICEABLE = 1e-2
 
 
 class Model(NamedTuple):
-    """All that has derivatives. `values` are the inputs at each piece's Gauss nodes."""
+    """All that has derivatives; or for each of these, a change, a gradient or a flag.
+
+    `loads` has a row for each input, and `values` are the inputs at each piece's Gauss nodes.
+    """
 
     M: Any
     K: Any
     C: Any
-    loads: Float[Array, "m N"]
-    y0: Float[Array, " 2*N"]
-    values: Float[Array, "capacity s m"]
+    loads: Any
+    y0: Any
+    values: Any
 
 
 class Job(NamedTuple):
@@ -206,10 +209,10 @@ class Reader:
 class Answer(NamedTuple):
     """`energies` are those supplied, dissipated and stored; `counts` are moves and vectors."""
 
-    readings: Float[Array, "times k"]
-    energies: Float[Array, "times 3"]
-    status: Array
-    counts: Array
+    readings: Any
+    energies: Any
+    status: Any
+    counts: Any
 
 
 def respond(settings: Settings, job: Job, sensors: Any) -> Answer:

@@ -5,6 +5,7 @@ Any length of time is a sum of rungs, so uneven times need no maps of their own.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -94,13 +95,18 @@ class Schedule:
         return values
 
     def _interpolation(self, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        # In two stages: the large entries of the second then meet only small coefficients.
-        to_legendre = np.linalg.inv(legendre.legvander(legendre.leggauss(nodes)[0], nodes - 1))
-        to_powers = np.zeros((nodes, nodes))
-        for k in range(nodes):
-            to_powers[: k + 1, k] = Legendre.basis(k, [0, 1]).convert(kind=Polynomial).coef
-        ratios = np.where(self.lengths == 0, 0, self.unit / self.lengths)
-        return to_legendre, to_powers, (ratios[:, None] ** np.arange(nodes))[..., None]
+        ratios = self.unit / np.where(self.lengths == 0, np.inf, self.lengths)
+        return *_from_nodes(nodes), (ratios[:, None] ** np.arange(nodes))[..., None]
+
+
+@functools.cache
+def _from_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """To Legendre polynomials, and on to powers: its large entries then meet small coefficients."""
+    to_legendre = np.linalg.inv(legendre.legvander(legendre.leggauss(count)[0], count - 1))
+    to_powers = np.zeros((count, count))
+    for k in range(count):
+        to_powers[: k + 1, k] = Legendre.basis(k, [0, 1]).convert(kind=Polynomial).coef
+    return to_legendre, to_powers
 
 
 def _binary_lengths(
