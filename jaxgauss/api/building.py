@@ -75,12 +75,12 @@ def _breakpoints(system: PoissonSystem, y0: Vector, options: Options, clock: Arr
         found = [options.breakpoints.ravel()]
     else:
         found = breakpoints_of(options.inputs, start, end)
-        for name in "JRGH":
-            if isinstance(term := getattr(system, name), Timed):
-                function = _function_of(term)
-                shape, dtype = function.program.arguments[-1]
-                vector = [] if name == "H" else [jnp.zeros(shape, dtype)]
-                found += breakpoints_of(function, start, end, y0, *vector)
+    for name in "JRGH":
+        if isinstance(term := getattr(system, name), Timed):
+            function = _function_of(term)
+            shape, dtype = function.program.arguments[-1]
+            vector = [] if name == "H" else [jnp.zeros(shape, dtype)]
+            found += breakpoints_of(function, start, end, y0, *vector)
     return jnp.concatenate([x.astype(clock.dtype) for x in found]) if found else None
 
 

@@ -22,6 +22,7 @@ from ..operators.convert import Foreign, is_state_function
 from ..routes.plan import Facts
 from ..signals import Signal
 from ..system import PoissonSystem, SecondOrderSystem, Timed, apply_at
+from ..system.energies import MechanicalEnergy
 from ..system.poisson import energy_at, has_complex_operators
 from ..system.terms import Controlled
 from ..tracing.capture import Pure, capture
@@ -47,9 +48,19 @@ def _hides_values(term: Any) -> bool:
     return isinstance(term, Operator) and not all(map(eqx.is_array, leaves))
 
 
+def _is_pure(H: Any) -> bool:
+    """Whether an energy reads only its leaves, as those of the built-in models do."""
+    if not isinstance(H, MechanicalEnergy):
+        return isinstance(H, Pure)
+    functions_are = all(isinstance(x, Pure | None) for x in (H.mass, H.V))
+    return functions_are and not any(map(_hides_values, (H.inverse, H.K)))
+
+
 def working_dtype(system: PoissonSystem, y0: Any) -> np.dtype:
     """The real type with the wider of the precisions of `y0` and of the constant operators."""
     terms = [x for x in (system.J, system.Q, system.R, system.G) if not is_state_function(x)]
+    if isinstance(energy := getattr(system.H, "function", system.H), MechanicalEnergy):
+        terms += [energy.inverse, energy.K]
     arrays = [y0, *(x for x in jax.tree.leaves(terms) if eqx.is_inexact_array(x))]
     widest = max((jnp.finfo(x.dtype).dtype for x in arrays), key=lambda x: x.itemsize)
     return np.dtype(jax.dtypes.canonicalize_dtype(widest))
@@ -147,7 +158,7 @@ class _Closer:
                 "A complex state needs a quadratic energy, given as `Q`. With a general `H`, "
                 "write the system for the real and imaginary parts."
             )
-        if system.H is None or isinstance(system.H, Pure):
+        if system.H is None or _is_pure(system.H):
             return system.H
         with _blaming("H", _TERM):
             found = capture(
@@ -209,7 +220,8 @@ def closed(
     if fault is not None and options.throw:
         raise ValueError(fault)
     breakpoints = None
-    if hasattr(inputs, "breakpoints"):
+    # A signal that has become part of a `Controlled` J is found there, and must not count twice.
+    if hasattr(inputs, "breakpoints") and not (function is None and isinstance(inputs, Signal)):
         breakpoints = real_array(inputs.breakpoints, "inputs.breakpoints")
     options = dataclasses.replace(
         options,

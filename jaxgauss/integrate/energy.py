@@ -25,8 +25,9 @@ from ..tracing.rounding import with_rounding
 _MAX_PASSES = 40
 # A defect that has stopped falling counts as round-off up to this many times its estimate.
 _STALLED = 32
-# No more than this many times the round-off of H is carried into the next step.
-_MOST_OWED = 4
+# No more than this many times the round-off of H is carried into the next step. What a stalled
+# step leaves must fit, or it would be forgotten and add up.
+_MOST_OWED = 2 * _STALLED
 
 
 class Correction(NamedTuple):
@@ -120,7 +121,8 @@ def _defect(step: Step, increments: Stacked) -> _Defect:
     turnovers = efforts * stage_sum(increments)
     largest = lax.stop_gradient(jnp.max(jnp.abs(turnovers), axis=0))
     shares = turnovers / nonzero(largest)
-    direction = efforts * shares / nonzero(jnp.sum(shares * turnovers, axis=0))
+    # The divisor is near 1 in any units, as its derivative may square it.
+    direction = efforts / nonzero(largest) * shares / nonzero(jnp.sum(shares * shares, axis=0))
     noise = lax.stop_gradient(epsilon(change) * (start[1] + end[1]) * (1 if timed else 0.5))
     return _Defect(change - stage_sum(parts)[0], change, direction, largest, noise)
 
@@ -144,7 +146,7 @@ def solve_keeping_energy(
     eps = epsilon(step.y)
 
     def one_pass(carry: tuple) -> tuple:
-        count, running, old, shift, last, _, _ = carry
+        count, running, old, shift, (last, before), _, _ = carry
         # The first shift needs only half the digits of the stages.
         tolerance = jnp.where(count == 0, eps**0.5, step.tolerance)
         shifted = dataclasses.replace(step, shift=shift, tolerance=tolerance)
@@ -154,10 +156,12 @@ def solve_keeping_energy(
         # A step that turns over too little energy would need a large shift to repay anything.
         wanted = defect.value + jnp.where(defect.noise <= eps ** (1 / 3) * defect.turnover, owed, 0)
         left = jnp.abs(wanted - jnp.sum(shift * stage_sum(increments), axis=0))
-        stalls = (count > 1) & (left > 0.9 * last)
+        # One small defect can be luck, as it passes through zero, so progress is judged by two.
+        recent = jnp.maximum(last, before)
+        stalls = (count > 1) & (left > 0.9 * recent)
         kept = left <= defect.noise * jnp.where(stalls, _STALLED, 1)
         again = running & new.converged & jnp.isfinite(left) & (count < _MAX_PASSES)
-        again &= (count == 0) | ~(kept | (stalls & (left > last)))
+        again &= (count == 0) | ~(kept | (stalls & (left > recent)))
         # An H that is not finite must show, although its gradient may be.
         new = Stages(
             increments + 0 * jnp.where(jnp.isfinite(defect.change), 0, defect.change),
@@ -166,11 +170,11 @@ def solve_keeping_energy(
             old.matvecs + running * new.matvecs,
         )
         shift = jnp.where(again & ~kept, wanted * defect.direction, shift)
-        return count + 1, again, new, shift, left, defect.change, defect.noise
+        return count + 1, again, new, shift, (left, last), defect.change, defect.noise
 
     no, zero = jnp.zeros(step.h.shape, bool), jnp.zeros_like(step.h)
     nothing = Stages(guess, no, no.astype(jnp.int32), no.astype(jnp.int32))
-    first = jnp.int32(0), ~no, nothing, jnp.zeros_like(step.y), zero, zero, zero
+    first = jnp.int32(0), ~no, nothing, jnp.zeros_like(step.y), (zero, zero), zero, zero
     _, _, stages, shift, _, change, noise = lax.while_loop(
         lambda carry: anywhere(carry[1]), one_pass, first
     )
