@@ -1,6 +1,6 @@
 """Functions of a skew tridiagonal matrix, through the rotations that it is made of."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -74,7 +74,7 @@ class Modes(NamedTuple):
         return basis.norm * (basis.combine(self.change(angles, share)) + drift)
 
 
-def _svd_by_qr(matrix: Array) -> tuple[Array, Array, Array]:
+def _svd_by_qr(matrix: Array) -> Any:
     """The default starts BLAS threads, and on a busy CPU takes a hundred times longer.
 
     But only the default can be exported, or runs on a TPU.

@@ -139,7 +139,8 @@ mlir.register_lowering(
     _callback_p, mlir.lower_fun(_pure_callback, multiple_results=False), "tpu", cacheable=False
 )
 
-Function = Callable[[Array], Sequence[Array]]
+# From an array to a sequence of them.
+Function = Callable[[Array], Any]
 
 
 def on_this_cpu(special: Function, portable: Function, x: Array) -> list[Array]:
