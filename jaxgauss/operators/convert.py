@@ -22,7 +22,10 @@ class Foreign(Operator):
 
     def mv(self, v: Vector) -> Vector:
         if hasattr(self.wrapped, "in_structure"):
-            v = v.astype(self.wrapped.in_structure().dtype)
+            dtype = self.wrapped.in_structure().dtype
+            if jnp.iscomplexobj(v) and dtype.kind != "c":
+                return self.mv(v.real) + 1j * self.mv(v.imag)
+            v = v.astype(dtype)
         return jnp.asarray(self.wrapped.mv(v))
 
     @property
@@ -37,7 +40,9 @@ def _sparse(rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> Ope
         return from_entries(rows, columns, values, shape)
     values = on_host(values)[0]
     real, imaginary = (from_entries(rows, columns, x, shape) for x in (values.real, values.imag))
-    # -i times a real Hamiltonian has no real part, and its products cost half as much.
+    # Many Hamiltonians have only one part, and their products then cost half as much.
+    if is_known(values) and not values.imag.any():
+        return Complex(real, None)
     return Complex(None if is_known(values) and not values.real.any() else real, imaginary)
 
 
