@@ -28,6 +28,7 @@ from .derivatives.implicit import attach
 from .dynamics import Dynamics
 from .gauss.tableau import tableau
 from .integrate.control import Span, is_finite, round_off
+from .integrate.estimate import Signs, signs_of
 from .integrate.polynomial import Previous, interpolate, predict, resample
 from .integrate.stepping import make_step, solve_step
 from .operators.base import Vector
@@ -268,4 +269,8 @@ class Gauss(diffrax.AbstractAdaptiveSolver):
         guess = resample(increments, step.tableau, companion)
         plain = dataclasses.replace(step, tableau=companion, shift=None)
         other, solved, _, _ = self._solve(plain, guess, jnp.zeros_like(step.h))
-        return jnp.where(solved, increments.sum(0) - other.sum(0), jnp.inf)
+        error = jnp.abs(increments.sum(0) - other.sum(0))
+        # Both Gauss rules are blind to a jump near either end of the step.
+        if (missed := Signs(*signs_of(step, increments)).missed_in_time) is not None:
+            error = jnp.maximum(error, jnp.abs(missed))
+        return jnp.where(solved, error, jnp.inf)

@@ -251,3 +251,24 @@ def test_single_precision():
         )
     assert solution.ys.dtype == np.float32
     assert_allclose(solution.ys[0], euler([0, 1])[-1], rtol=0, atol=1e-4)
+
+
+def test_a_jump_near_the_end_of_a_step_is_found():
+    pushed = jg.PoissonSystem([[0, 1], [-1, 0]], [1, 1], G=[0, 1])
+    controller = diffrax.PIDController(rtol=1e-9, atol=1e-9)
+
+    @jax.jit
+    def end(start, jump):
+        term = PoissonTerm(pushed, lambda t: jnp.where(t - start > jump, 1.0, 0.0))
+        return diffrax.diffeqsolve(
+            term,
+            Gauss(8, jg.Picard()),
+            start,
+            start + 1,
+            1.0,
+            jnp.zeros(2),
+            stepsize_controller=controller,
+        ).ys[-1, 1]
+
+    for start, bound in (0.0, 1e-8), (1e6, 1e-7):
+        assert abs(end(start, 0.99) - np.sin(0.01)) < bound

@@ -19,6 +19,7 @@ from ..operators.entries import SPARSE
 from ..operators.sparse import from_entries
 from ..solvers.base import Solver
 from ..system import PoissonSystem, SecondOrderSystem
+from ..tracing.internals import is_traced
 
 _STATIC = {"static": True}
 
@@ -158,7 +159,7 @@ def read_state(y: Any, name: str) -> Inexact[Array, " n"]:
 
 
 def _picking(indices: Any, size: int) -> Any:
-    found = None if isinstance(indices, jax.core.Tracer) else np.ravel(np.asarray(indices))
+    found = None if is_traced(indices) else np.ravel(np.asarray(indices))
     if found is None or found.dtype.kind not in "iu" or np.any((found < -size) | (found >= size)):
         raise ValueError(
             f"`sensors` must be a matrix, or a list of indices of the state: integers below {size} "

@@ -24,6 +24,7 @@ from ..status import MAX_STEPS, Requirement, Status
 from ..system.poisson import PoissonSystem, energy_at
 from ..system.terms import Timed
 from ..tracing.control import anywhere
+from ..tracing.internals import is_traced
 from . import checks
 from .arguments import Options, check_output_size
 from .building import make_problem
@@ -158,8 +159,8 @@ def _route_by_route(run: Run, options: Options) -> tuple[Solution, Verdict]:
     for count in itertools.count(1):
         solution, verdict = run(dataclasses.replace(options, routes=count))
         again: Any = verdict.try_again
-        again = anywhere(again) if isinstance(again, jax.core.Tracer) else again
-        if isinstance(again, jax.core.Tracer):
+        again = anywhere(again) if is_traced(again) else again
+        if is_traced(again):
             return run(options)
         if not np.asarray(again):
             break

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -22,6 +21,7 @@ from ..solvers.fixed_point import FixedPoint
 from ..solvers.qlanczos import QLanczos
 from ..status import Status
 from ..system.poisson import PoissonSystem, is_timed
+from ..tracing.internals import is_traced
 from .arguments import (
     Options,
     read_order,
@@ -83,7 +83,7 @@ def _closed(
         preserve=read_preserve(preserve),
     )
     system, y, options = closed(read_system(system), y, options)
-    if options.fault is not None and not (isinstance(y, jax.core.Tracer) or is_staged()):
+    if options.fault is not None and not (is_traced(y) or is_staged()):
         raise ValueError(options.fault)
     if t is None and is_timed(system):
         raise ValueError("The system has `Timed` terms, so give the time of `y` as well: `t=...`.")

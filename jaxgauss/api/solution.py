@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from ..display import html_table, text_table
 from ..integrate.problem import Stats
 from ..status import Status
+from ..tracing.internals import is_traced
 
 
 class Solution(eqx.Module):
@@ -45,10 +46,7 @@ class Solution(eqx.Module):
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("ys", f"{self.ys.dtype}{list(self.ys.shape)}")]
         leaves = jax.tree.leaves(self)
-        if any(
-            isinstance(x, jax.core.Tracer) or not getattr(x, "is_fully_addressable", True)
-            for x in leaves
-        ):
+        if any(is_traced(x) or not getattr(x, "is_fully_addressable", True) for x in leaves):
             return rows
         ts, energy, codes = np.ravel(self.ts), np.asarray(self.energy), np.ravel(self.status)
         names = ", ".join(Status(code).name for code in np.unique(codes[codes > 0])) or "ok"
@@ -74,3 +72,13 @@ class Solution(eqx.Module):
 
     def _repr_html_(self) -> str:
         return html_table("Solution", self._rows())
+
+
+# So that an exported function can return a whole solution.
+jax.export.register_namedtuple_serialization(Stats, serialized_name="jaxgauss.Stats")
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="jaxgauss.Solution",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: jax.tree.structure(Solution(*range(8))).node_data()[1],  # type: ignore
+)

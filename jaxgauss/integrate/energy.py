@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics, PerLane, Stacked, State, stage_sum
 from ..operators.base import Vector, dot
+from ..solvers.automatic import MAX_SWEEPS
 from ..solvers.base import Solver, Stages, Step
 from ..system import PoissonSystem, Timed
 from ..system.poisson import effort_at, energy_at
@@ -161,6 +162,8 @@ def solve_keeping_energy(
         stalls = (count > 1) & (left > 0.9 * recent)
         kept = left <= defect.noise * jnp.where(stalls, _STALLED, 1)
         again = running & new.converged & jnp.isfinite(left) & (count < _MAX_PASSES)
+        # Where a shorter step can be tried, that is cheaper than many passes.
+        again &= step.fallback | (old.iterations + new.iterations < MAX_SWEEPS)
         again &= (count == 0) | ~(kept | (stalls & (left > recent)))
         # An H that is not finite must show, although its gradient may be.
         new = Stages(

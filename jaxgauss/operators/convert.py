@@ -10,6 +10,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 from ..arrays import is_known, number_array, on_host
+from ..tracing.internals import is_traced
 from .base import AnyOperator, MatrixFree, Operator, Vector
 from .complex import Complex
 from .sparse import from_entries
@@ -54,7 +55,7 @@ def _from_jax_sparse(matrix: Any, name: str) -> AnyOperator:
     values = number_array(matrix.data, name)
     structure = matrix.indices, getattr(matrix, "indptr", None)
     # Under `jit`, any JAX operation on known indices would make them traced.
-    xp: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in structure) else np
+    xp: Any = jnp if any(is_traced(x) for x in structure) else np
     indices = xp.asarray(matrix.indices)
     if structure[1] is None:
         return _sparse(indices[:, 0], indices[:, 1], values, matrix.shape)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..arrays import on_device
+from ..tracing.internals import is_traced
 from .base import Operator, Vector
 
 # How many stored zeros each layout may add before the next one is faster.
@@ -134,7 +135,7 @@ class Coordinates(_Sparse):
 
 def _accumulate(values: Any, slots: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> Any:
     """Sum values into slots. Duplicates add up, and slots outside the shape are dropped."""
-    if isinstance(values, jax.core.Tracer):
+    if is_traced(values):
         return jnp.zeros(shape, values.dtype).at[slots].add(values, mode="drop")
     inside = slots[-1] < shape[-1]
     result = np.zeros(shape, values.dtype)
@@ -144,7 +145,7 @@ def _accumulate(values: Any, slots: tuple[np.ndarray, ...], shape: tuple[int, ..
 
 def from_entries(rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> Operator:
     """The fastest layout for these entries. Indices outside `shape` are padding."""
-    if isinstance(rows, jax.core.Tracer) or isinstance(columns, jax.core.Tracer):
+    if is_traced(rows) or is_traced(columns):
         return Coordinates(shape, None, jnp.stack([rows, columns]), values)
     rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
     real = (rows < shape[0]) & (columns < shape[1])

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -13,6 +12,7 @@ from ..derivatives.primitive import Rules, differentiable
 from ..integrate.problem import Path, Plan, Problem, Report
 from ..system.poisson import energy_at
 from ..tracing.control import replace_where
+from ..tracing.raising import raise_if
 from . import projected, propagator, rational, series, steps, windows
 from .base import Route, gave_up
 from .rational import by_steps
@@ -114,7 +114,7 @@ def _adjoint(job: Job, wanted: Job, cotangent: Path, varied: Job, depth: int) ->
 
 
 def _guard(job: Job, arrays: list[Array], failed: Array) -> list[Array]:
-    return eqx.error_if(arrays, failed, _FAILED) if job[1].throw else arrays
+    return raise_if(arrays, failed, ("", _FAILED)) if job[1].throw else arrays
 
 
 _RULES = Rules(_value, _tangent, _adjoint, _guard)

@@ -19,6 +19,7 @@ from ..gauss.tableau import Tableau
 from ..operators.base import SHORT
 from ..packing import MOST_FUSED
 from ..system import PoissonSystem
+from ..tracing.internals import is_traced
 
 # What adaptive steps do once stiffness slows a solver's sweeps: nothing, as it has none; keep
 # them short; have it turn to its dearer method; or end the run, for another route to redo.
@@ -194,7 +195,7 @@ class IterativeSolver(Solver):
         if limit is not None and not (isinstance(limit, numbers.Integral) and limit >= 1):
             raise ValueError(f"`max_iterations` must be a positive integer; got {limit!r}.")
         for name, value in ("rtol", self.rtol), ("atol", self.atol):
-            known = value is not None and not isinstance(value, jax.core.Tracer)
+            known = value is not None and not is_traced(value)
             if known and not (
                 np.ndim(value) == 0 and np.isrealobj(value) and np.asarray(value) >= 0
             ):

@@ -103,7 +103,7 @@ def stage_inverse(
     def column(unit: Array) -> Stacked:
         return slopes(jnp.broadcast_to(unit.reshape(n, *ones) / weights, like.shape)) * weights
 
-    blocks = jax.vmap(column, out_axes=2)(np.eye(n, dtype=like.dtype))
+    blocks = jax.vmap(column, out_axes=2)(jnp.asarray(np.eye(n, dtype=like.dtype)))
     coupled = mu.reshape(s, 1, s, 1, *ones) * blocks[:, :, None]
     identity = np.eye(s * n, dtype=like.dtype).reshape(s * n, s * n, *ones)
     matrix = identity - coupled.reshape(s * n, s * n, *like.shape[2:])

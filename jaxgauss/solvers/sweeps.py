@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import epsilon
 from ..dynamics import PerLane, Stacked, largest_entry
 from ..packing import packed_loop
-from ..tracing.control import anywhere
+from ..tracing.control import anywhere, counted_loop
 
 _SMALL = 128
 # A change that grows to this many times the smallest so far is divergence.
@@ -126,10 +125,11 @@ def repeat(
         burst: Any = 1
         if pace is not None:
             burst = jnp.minimum(pace.burst, limit - old.done)
-            _, x = lax.while_loop(
+            _, x = counted_loop(
                 lambda inner: anywhere(inner[0] < burst),
                 lambda inner: (inner[0] + 1, sweep(inner[1])),
                 (jnp.int32(1), old.x),
+                _LONGEST_BURST - 1,
             )
         swept = sweep(x)
         change = largest_entry(swept, weights, minus=x)

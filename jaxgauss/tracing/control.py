@@ -31,3 +31,20 @@ def select(flag: Bool[ArrayLike, "..."], chosen: T, otherwise: T) -> T:
 def replace_where(flag: Bool[Array, "..."], compute: Callable[[], T], otherwise: T) -> T:
     """`select(flag, compute(), otherwise)`, computing only if some member needs it."""
     return lax.cond(anywhere(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def counted_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, block: int) -> T:
+    """`lax.while_loop` for a loop whose length is known when it starts.
+
+    An accelerator waits for the host at each test of a loop's condition, but not in a loop of
+    fixed length. So there the passes run `block` at a time, and those past the end are dropped.
+    """
+
+    def in_blocks(state: T) -> T:
+        return lax.fori_loop(0, block, lambda _, x: select(goes_on(x), body(x), x), state)
+
+    return lax.platform_dependent(
+        start,
+        cpu=lambda x: lax.while_loop(goes_on, body, x),
+        default=lambda x: lax.while_loop(goes_on, in_blocks, x),
+    )

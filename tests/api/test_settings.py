@@ -161,6 +161,16 @@ def test_exported_value_and_gradient():
 
 @slow
 def test_serialised_solve():
-    pytest.importorskip("flatbuffers")
     data = jax.export.export(jax.jit(rotated))(K).serialize()
     assert error(jax.export.deserialize(data).call(K), midpoint(K)) < 1e-12
+
+
+def test_a_serialised_function_can_return_a_whole_solution():
+    def turn(y0):
+        system = jg.PoissonSystem([[0, 1], [-1, 0]], [1, 1])
+        return jg.solve(system, y0, [0, 0.5], dt=0.5, order=2, solver=jg.Picard(), throw=False)
+
+    y0 = np.array([1.0, 0])
+    solution = jax.export.deserialize(jax.export.export(jax.jit(turn))(y0).serialize()).call(y0)
+    assert solution.ok and solution.stats.steps == 1
+    assert error(solution.ys[1], [15 / 17, -8 / 17]) < 1e-14

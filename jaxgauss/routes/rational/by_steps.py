@@ -58,7 +58,7 @@ def tangent(problem: Problem, plan: Plan, change: Any, varied: Any = None) -> Pa
 
 
 def adjoint(problem: Problem, plan: Plan, wanted: Any, cotangent: Path, varied: Any = None) -> Any:
-    return steps.adjoint(*_direct(problem, plan), wanted, cotangent, varied or wanted)
+    return steps.adjoint(*_direct(problem, plan), wanted, cotangent, varied)
 
 
 ROUTE = Route(suits, plain.run, lambda *x: (adjoint(*x), False), tangent, is_last=suits)

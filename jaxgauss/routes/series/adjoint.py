@@ -21,7 +21,7 @@ from ...derivatives.steps import gradient_like
 from ...dynamics import Dynamics
 from ...integrate.problem import Path, Plan, Problem, dynamics_of
 from ...operators.base import Vector, dot
-from ...tracing.control import anywhere, select
+from ...tracing.control import anywhere, counted_loop, select
 from ..base import WHOLE_SPACE
 from ..clock import Clock
 from . import chebyshev
@@ -140,7 +140,9 @@ def _pull_back(
 
     zero = jnp.zeros_like(stretch.even)
     start = stretch.pairs - 1, stretch.even, stretch.odd, zero, zero, sums
-    _, _, _, change, _, sums = lax.while_loop(lambda c: anywhere(c[0] >= 0), undo_pair, start)
+    _, _, _, change, _, sums = counted_loop(
+        lambda c: anywhere(c[0] >= 0), undo_pair, start, chebyshev.BLOCK
+    )
     return change, sums
 
 

@@ -16,9 +16,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ...arrays import epsilon, nonzero, one_minus_cos, probe
 from ...krylov.lanczos import q_lanczos_step
 from ...operators.base import Matvec, Vector, inner
-from ...tracing.control import anywhere
+from ...tracing.control import anywhere, counted_loop
 
 _MEASURED, _SEARCHED = 32, 160
+# Pairs of terms that an accelerator takes at once: about those of the shortest series.
+BLOCK = 8
 
 
 class Spectrum(NamedTuple):
@@ -141,7 +143,7 @@ class Series(NamedTuple):
 
         zero = jnp.zeros_like(y)
         start = jnp.int32(0), cls(zero, y, zero)
-        return lax.while_loop(lambda carry: anywhere(carry[0] < pairs), add_pair, start)[1]
+        return counted_loop(lambda carry: anywhere(carry[0] < pairs), add_pair, start, BLOCK)[1]
 
 
 def stayed_bounded(first: Array, last: Array) -> Bool[Array, ""]:
