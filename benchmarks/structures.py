@@ -118,6 +118,17 @@ def modal_motion(squares):
     return from_rest(TS) + from_rest(TS - PULSE)
 
 
+def newmark_row(b, error):
+    """One run, as it is long. Its error falls as the square of the step, which a trial gives."""
+    needed = int(np.ceil(16 * np.sqrt(error(newmark(b, 16)) / TARGET)))
+    for steps in range(needed + 1, 2 * needed, 2):
+        result, seconds = once(newmark, b, steps)
+        if error(result) <= TARGET:
+            break
+    row = {"name": "Newmark on splu", "error": error(result), "setting": TS[1] / steps}
+    return row | {"seconds": seconds, "first": seconds, "points": [[row["error"], seconds]]}
+
+
 def afresh(function):
     """Without the factorisation that the last call left behind."""
 
@@ -147,8 +158,6 @@ def against_peers():
     ours = afresh(lambda rtol=None: jg.solve(system, y0, TS, inputs=pulse, rtol=rtol).ys)
     tolerances, counts = 10.0 ** -np.arange(1, 9, 0.5), [4, 6, 8, 10, 12, 16, 20, 25, 30, 40, 50]
     counts += [60, 80, 100, 130, 160, 200, 260, 320]
-    # Newmark's error falls as the square of the step, so a coarse run tells which step it needs.
-    needed = int(16 * np.sqrt(error(newmark(b, 16)) / TARGET))
     rows = [
         measure("jaxgauss, loosest rtol", ours, error, tolerances, TARGET),
         measure("jaxgauss, rtol=1e-4", ours, error, [TARGET], TARGET),
@@ -158,7 +167,7 @@ def against_peers():
         measure(
             "modes by eigsh", partial(superposition, b, corrected=False), error, counts, TARGET
         ),
-        measure("Newmark on splu", partial(newmark, b), error, range(needed + 1, 999, 2), TARGET),
+        newmark_row(b, error),
     ]
     fine = [
         measure("jaxgauss, default options", ours, error, target=1e-7),

@@ -86,6 +86,7 @@ def test_gradients_of_losses_anywhere():
         assert relative(gradient(THETA, weights), np.tensordot(weights, jacobian(), 2)) < 1e-5, name
 
 
+@pytest.mark.slow
 def test_forward_mode_under_vmap():
     found = jax.jit(jax.jacfwd(lambda theta: (ours(theta).ys[:, :SIZE], ours(theta).energy)))(THETA)
     for k in range(len(THETA)):

@@ -12,10 +12,9 @@ from .structure import Rows, Structure, times
 _NOISE = 1e-14
 # The same for its massless part, which comes out of a solve and carries that solve's error.
 _MASSLESS_NOISE = 1e-9
-# A direction of the residual this much weaker than the strongest waits for a later round.
-_WEAK_SEED = 1e-3
-# A Gram matrix cannot resolve directions that are weaker than this.
-_RESOLVED = 1e-6
+# A Gram matrix cannot resolve directions that are weaker than this. All others are kept, since
+# one that is weak in the mass norm, such as a sensor near a support, can hold much strain.
+_RESOLVED = 1e-7
 
 
 def _norm(vectors: Rows, metric: Any) -> float:
@@ -71,7 +70,7 @@ class Basis:
         growth = _Growth(self, 2 * len(vectors))
         for vector in vectors:
             if vector.any():
-                growth.add(vector[None] / np.max(np.abs(vector)), _RESOLVED)
+                growth.add(vector[None] / np.max(np.abs(vector)))
         return growth.basis()
 
     def grown(self, forces: Rows, count: int) -> tuple["Basis", int]:
@@ -82,13 +81,13 @@ class Basis:
         """
         structure, growth = self.structure, _Growth(self, count)
         forces = forces / (np.max(np.abs(forces), initial=0) or 1)
-        block = growth.add(structure.deflections(forces), _WEAK_SEED)
+        block = growth.add(structure.deflections(forces))
         seeds = growth.size - len(self)
         for _ in range(count):
             block = block[: growth.room]
             if not len(block):
                 break
-            block = growth.add(structure.deflections(times(structure.M, block)), _RESOLVED)
+            block = growth.add(structure.deflections(times(structure.M, block)))
         return growth.basis(), seeds
 
 
@@ -105,15 +104,15 @@ class _Growth:
     def room(self) -> int:
         return len(self.vectors) - self.size
 
-    def add(self, block: Rows, share: float) -> Rows:
+    def add(self, block: Rows) -> Rows:
         """Append what is new in `block`, and return the new vectors that have mass."""
         structure = self.old.structure
         if len(structure.massless):
             floor = _MASSLESS_NOISE * _norm(block, structure.shifted)
-            self._append(structure.massless_part(block), True, share, floor)
-        return self._append(block, False, share, _NOISE * _norm(block, structure.M))
+            self._append(structure.massless_part(block), True, floor)
+        return self._append(block, False, _NOISE * _norm(block, structure.M))
 
-    def _append(self, block: Rows, massless: bool, share: float, floor: float) -> Rows:
+    def _append(self, block: Rows, massless: bool, floor: float) -> Rows:
         structure, known = self.old.structure, self.vectors[: self.size]
         metric = structure.shifted if massless else structure.M
         alike = self.massless[: self.size] == massless
@@ -122,7 +121,7 @@ class _Growth:
             return rows - (times(metric, rows) @ known.T * alike) @ known
 
         # Twice is enough: a direction that shrinks again in the second pass was only rounding.
-        block = _principal(remainder(remainder(block)), metric, share, floor)
+        block = _principal(remainder(remainder(block)), metric, _RESOLVED, floor)
         block = _principal(remainder(block[: self.room]), metric, 0, 0.5)
         if not massless and len(structure.massless):
             block = block - structure.massless_part(block)
