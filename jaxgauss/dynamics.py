@@ -193,16 +193,16 @@ class Dynamics(eqx.Module):
 
     def energy_scale(self, v: Vector) -> Array:
         """Σ Q_ii v_i²: rounding errors in vᵀQv are in proportion to this, in one lane."""
-        return inner(v, jnp.abs(diagonal_of(self.system.Q, len(v), v.dtype)) * v)
+        return dot(v, jnp.abs(diagonal_of(self.system.Q, len(v), v.dtype)) * v)
 
     @property
     def _metric(self) -> Vector:
         diagonal = diagonal_of(self.system.Q, len(self.weights), self.weights.dtype)
-        return largest(jnp.abs(diagonal)) * self.weights**2
+        return jnp.max(jnp.abs(diagonal)) * self.weights**2
 
     def extent(self, v: Vector) -> Array:
         """`energy_scale`, but counting the coordinates that carry no energy too."""
-        return inner(v, self._metric * v)
+        return dot(v, self._metric * v)
 
     def magnifier(self, first: Vector) -> Callable[[Vector, Array], Array]:
         """For a basis from the unit vector `first`: (remainder, its Q-norm) -> a factor ≥ 1.
@@ -210,10 +210,10 @@ class Dynamics(eqx.Module):
         Near the kernel of Q, a vector's size and its error exceed their Q-norms by this factor.
         """
         metric = self._metric
-        usual = 16 * jnp.sqrt(nonzero(inner(first, metric * first)))
+        usual = 16 * jnp.sqrt(nonzero(dot(first, metric * first)))
 
         def factor(w: Vector, beta: Array) -> Array:
-            size = jnp.sqrt(inner(w, metric * w)) / nonzero(beta)
+            size = jnp.sqrt(dot(w, metric * w)) / nonzero(beta)
             return jnp.where(beta > 0, jnp.maximum(1, size / usual), 1)
 
         return factor
@@ -221,7 +221,7 @@ class Dynamics(eqx.Module):
     def in_kernel(self, v: Vector, effort: Vector) -> Array:
         """Whether `effort` = Q v is no more than its own rounding error."""
         diagonal = diagonal_of(self.system.Q, len(v), v.dtype)
-        dual = inner(effort, effort / nonzero(jnp.abs(diagonal)))
+        dual = dot(effort, effort / nonzero(jnp.abs(diagonal)))
         return dual <= (8 * epsilon(v)) ** 2 * self.energy_scale(v)
 
     def has_negative_energy(self, v: Vector) -> Array:

@@ -7,18 +7,18 @@ from benchmarks.first_call import program
 
 # (problem, options, gradient): the most kernels. Each is within a tenth of today's count.
 BUDGETS = {
-    ("rigid body", "default", False): 1,
-    ("rigid body", "rtol", False): 1,
-    ("rigid body", "dt", False): 1,
-    ("rigid body", "inputs", False): 1,
-    ("damped chain of 3", "default", False): 1,
-    ("Kepler", "default", False): 1,
-    ("rigid body", "default", True): 1,
-    ("damped chain of 3", "default", True): 1,
-    ("chain of 5,000", "default", False): 1,
-    ("damped chain of 5,000", "default", False): 1,
-    ("chain of 5,000", "default", True): 1,
-    ("damped chain of 5,000", "default", True): 1,
+    ("rigid body", "default", False): 100,
+    ("rigid body", "rtol", False): 100,
+    ("rigid body", "dt", False): 87,
+    ("rigid body", "inputs", False): 120,
+    ("damped chain of 3", "default", False): 80,
+    ("Kepler", "default", False): 158,
+    ("rigid body", "default", True): 375,
+    ("damped chain of 3", "default", True): 180,
+    ("chain of 5,000", "default", False): 225,
+    ("damped chain of 5,000", "default", False): 540,
+    ("chain of 5,000", "default", True): 760,
+    ("damped chain of 5,000", "default", True): 1350,
 }
 MARKS = [pytest.mark.quick] * 9 + [pytest.mark.slow] * 3
 

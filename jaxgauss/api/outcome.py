@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from ..operators.base import largest
 from ..status import Requirement, SolveError, Status
 from ..tracing.control import anywhere
 from ..tracing.internals import is_traced
@@ -27,10 +28,10 @@ def _first_unmet(requirements: Sequence[Requirement], first: int) -> Int[Array, 
     if not requirements:
         return jnp.int32(0)
     last = np.int32(first + len(requirements))
-    numbers = [
-        jnp.where(x.holds, last, np.int32(i)).ravel() for i, x in enumerate(requirements, first)
+    from_last = [
+        jnp.where(x.holds, np.int32(0), last - i).ravel() for i, x in enumerate(requirements, first)
     ]
-    return jnp.min(lax.optimization_barrier(jnp.concatenate(numbers))) % last
+    return (last - largest(lax.optimization_barrier(jnp.concatenate(from_last)))) % last
 
 
 def _warn() -> None:

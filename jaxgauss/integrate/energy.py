@@ -55,9 +55,9 @@ def exchanges_energy(dynamics: Dynamics) -> bool:
     return system.R is not None or dynamics.inputs is not None or isinstance(system.H, Timed)
 
 
-def _ends(step: Step, increments: Stacked) -> tuple[Stacked, Array]:
+def _ends(step: Step, increments: Stacked, lost: Any = 0) -> tuple[Stacked, Array]:
     times = jnp.stack([step.t + step.margin, step.t + step.h - step.margin])
-    return jnp.stack([step.y, step.y + stage_sum(increments)]), times[:, None]
+    return jnp.stack([step.y, step.y + (stage_sum(increments) + lost)]), times[:, None]
 
 
 def _energies(step: Step, states: Stacked, times: Array) -> Float[Array, "2 *lanes"]:
@@ -104,7 +104,7 @@ def step_work(step: Step, increments: Stacked) -> Float[Array, "2 *lanes"]:
     return jnp.stack([work[0] + (_work_of_time(step, increments) - (after - before)), work[1]])
 
 
-def _defect(step: Step, increments: Stacked) -> _Defect:
+def _defect(step: Step, increments: Stacked, lost: Any = 0) -> _Defect:
     def at_end(system: PoissonSystem, y: Vector, t: Array) -> Array:
         value, gradient, terms = with_rounding(lambda y: energy_at(system, y, t[0]), y)
         return jnp.concatenate([value[None], terms[None], gradient])
@@ -113,7 +113,7 @@ def _defect(step: Step, increments: Stacked) -> _Defect:
         return dot(increment, effort_at(system, y, t[0]))[None]
 
     dynamics, timed = step.dynamics, isinstance(step.dynamics.system.H, Timed)
-    start, end = dynamics.evaluate(at_end, *_ends(step, increments))
+    start, end = dynamics.evaluate(at_end, *_ends(step, increments, lost))
     change = end[0] - start[0] - (_work_of_time(step, increments) if timed else 0)
     parts = dynamics.evaluate(at_stage, step.states(increments), increments, step.times[:, None])
     # Each coordinate takes a part of the shift by the energy that it turns over. That needs no
@@ -137,12 +137,15 @@ def exact_shift(step: Step, increments: Stacked) -> State:
 
 
 def solve_keeping_energy(
-    solver: Solver, step: Step, guess: Stacked, workspace: Any, owed: PerLane
+    solver: Solver, step: Step, guess: Stacked, workspace: Any, owed: PerLane, lost: Any
 ) -> tuple[Stages, Correction]:
     """Solve with the shift held, and renew the shift, until H is kept to its own round-off.
 
     A defect within that round-off is left alone. Near an equilibrium, or beside a large constant
     in H, removing it would put far larger errors into the state.
+
+    `lost` is what compensated summation will add to the state. With it, H is taken at the very
+    state that the next step starts from, so its changes sum to the whole change without rounding.
     """
     eps = epsilon(step.y)
 
@@ -153,7 +156,7 @@ def solve_keeping_energy(
         shifted = dataclasses.replace(step, shift=shift, tolerance=tolerance)
         new, _ = solver.stages(shifted, old.increments, workspace)
         increments = jnp.where(running, new.increments, old.increments)
-        defect = _defect(step, increments)
+        defect = _defect(step, increments, jnp.where(step.h != 0, lost, 0))
         # A step that turns over too little energy would need a large shift to repay anything.
         wanted = defect.value + jnp.where(defect.noise <= eps ** (1 / 3) * defect.turnover, owed, 0)
         left = jnp.abs(wanted - jnp.sum(shift * stage_sum(increments), axis=0))
@@ -183,7 +186,8 @@ def solve_keeping_energy(
     )
     # Like a sweep that fails, a step that cannot keep H leaves the state where it was.
     increments = jnp.where(stages.converged, stages.increments, 0 * stages.increments)
-    supplied, lost = _port_work(dataclasses.replace(step, shift=shift), increments)
-    left = jnp.clip(owed + (change - supplied + lost), -_MOST_OWED * noise, _MOST_OWED * noise)
+    supplied, dissipated = _port_work(dataclasses.replace(step, shift=shift), increments)
+    most = _MOST_OWED * noise
+    left = jnp.clip(owed + (change - supplied + dissipated), -most, most)
     correction = select(stages.converged, Correction(shift, left), Correction(0 * step.y, owed))
     return stages._replace(increments=increments), correction

@@ -75,12 +75,12 @@ def make_step(
 
 
 def solve_step(
-    solver: Solver, step: Step, guess: Stacked, workspace: Any, owed: PerLane
+    solver: Solver, step: Step, guess: Stacked, workspace: Any, owed: PerLane, lost: Any = 0
 ) -> tuple[Step, Stages, Any, PerLane]:
     """The step with its shift, if it has one; its stages; the workspace; and what is now owed."""
     if step.shift is None:
         return step, *solver.stages(step, guess, workspace), owed
-    stages, (shift, owed) = solve_keeping_energy(solver, step, guess, workspace, owed)
+    stages, (shift, owed) = solve_keeping_energy(solver, step, guess, workspace, owed, lost)
     return dataclasses.replace(step, shift=shift), stages, workspace, owed
 
 
@@ -165,7 +165,9 @@ class Stepper:
         step = self.step_at(self.dynamics, self.grid.ends(at.gap), span, jnp.where(alive, at.y, 1))
         values = control.instruct(at.memory, lax.stop_gradient(step))
         guess = predict(at.previous, values)
-        values, stages, workspace, owed = solve_step(self.solver, values, guess, workspace, at.owed)
+        values, stages, workspace, owed = solve_step(
+            self.solver, values, guess, workspace, *lax.stop_gradient((at.owed, at.lost))
+        )
         outcome = control.judge(at.memory, span, values, stages, workspace)
 
         accepted = lax.optimization_barrier(outcome.accepted & active)

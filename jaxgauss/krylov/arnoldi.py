@@ -137,7 +137,7 @@ def arnoldi(
             passes, wanted, w, column, null = carry
             qw = effort(w)
             null |= False if in_kernel is None else wanted & in_kernel(w, qw)
-            length = inner(w, qw)
+            length = dot(w, qw)
             w, parts = basis.orthogonalise(w, jnp.where(wanted & ~null, qw, 0))
             # A pass that removes much leaves rounding errors that need another.
             wanted &= ~null & (jnp.sum(parts**2) > length / 2)
@@ -210,8 +210,13 @@ def same_energy(old: Float[Array, ""], new: Float[Array, ""], slack: float = 1) 
     return jnp.abs(new - old) <= 48 * slack * epsilon(old) * jnp.abs(old)
 
 
+def energies(effort: Matvec, *vectors: Vector) -> Float[Array, " vectors"]:
+    """vᵀQv of each, all in the scale of the first."""
+    scale = nonzero(jnp.max(jnp.abs(vectors[0])))
+    return lax.map(lambda v: inner(v, effort(v)), jnp.stack(vectors) * (1 / scale))
+
+
 def energy_kept(effort: Matvec, before: Vector, after: Vector, slack: float = 1) -> Array:
     """`same_energy` for two states."""
-    scale = nonzero(largest(jnp.abs(before)))
-    old, new = (inner(v / scale, effort(v / scale)) for v in (before, after))
+    old, new = energies(effort, before, after)
     return same_energy(old, new, slack)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import epsilon, nonzero, one_minus_cos
+from ..arrays import epsilon, nonzero
 from ..operators.base import dot
 from ..tracing.internals import on_this_cpu
 from .arnoldi import Basis
@@ -44,16 +44,16 @@ class Modes(NamedTuple):
         between turns by the same angle.
         """
         first = angles if share is None else share * angles
-        sine, versine = jnp.sin(first), one_minus_cos(first)
+        sine, versine = _rotation(first)
         if share is not None:
-            s, v = jnp.sin(angles - first), one_minus_cos(angles - first)
+            s, v = _rotation(angles - first)
             sine, versine = sine * (1 - v) + s * (1 - versine), versine * (1 - v) + v + sine * s
         even, odd = dot(-versine, self.even), dot(sine, self.odd)
         return jnp.stack([even, odd], axis=-1).reshape(*angles.shape[:-1], -1)
 
     def last(self, angles: Float[Array, "*rows half"], size: Array) -> tuple[Array, Array]:
         """Coefficient number `size`, and its integral over time."""
-        sine, versine = jnp.sin(angles), one_minus_cos(angles)
+        sine, versine = _rotation(angles)
         is_even, column = size % 2 == 1, (size - 1) // 2
         weights = jnp.where(is_even, self.even[:, column], self.odd[:, column])
         value = dot(jnp.where(is_even, 1 - versine, sine), weights)
@@ -61,10 +61,8 @@ class Modes(NamedTuple):
 
     def integral(self, angles: Float[Array, " half"]) -> Float[Array, " capacity"]:
         """The integral of the coefficients over time."""
-        even = dot(jnp.sin(angles) / self.frequencies, self.even)
-        return jnp.stack(
-            [even, dot(one_minus_cos(angles) / self.frequencies, self.odd)], -1
-        ).ravel()
+        sine, versine = (x / self.frequencies for x in _rotation(angles))
+        return jnp.stack([dot(sine, self.even), dot(versine, self.odd)], -1).ravel()
 
     def increment(
         self, basis: Basis, angles: Float[Array, "*rows half"], share: Array | None = None
@@ -72,6 +70,13 @@ class Modes(NamedTuple):
         """The change of the state."""
         drift = basis.kernel_drift(self.last(angles, basis.size)[1])
         return basis.norm * (basis.combine(self.change(angles, share)) + drift)
+
+
+def _rotation(angles: Array) -> tuple[Array, Array]:
+    """sin and 1 - cos. XLA writes a short sine out in full, and compiles it five times longer."""
+    tangent = jnp.tan(angles / 2)
+    sine = 2 * tangent / (1 + tangent**2)
+    return sine, tangent * sine
 
 
 def _svd_by_qr(matrix: Array) -> Any:

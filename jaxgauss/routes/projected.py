@@ -21,6 +21,7 @@ from ..integrate.stepping import Position, Stepper
 from ..krylov.arnoldi import arnoldi, workspace
 from ..operators.base import Operator, Vector, apply, dot, inner, largest
 from ..operators.blocks import BlockDiagonal
+from ..packing import packed_loop
 from ..solvers.automatic import Automatic, Trial
 from ..solvers.base import mix
 from ..status import Status
@@ -213,10 +214,11 @@ class Projected:
             return outgrown, moved | (~stop & anywhere(new.last.accepted)), new, room, path
 
         first = _in_coordinates(at, c0)
-        outgrown, moved, end, _, path = lax.while_loop(
+        outgrown, moved, end, _, path = packed_loop(
             lambda carry: ~anywhere(carry[0]) & stepper.unfinished(carry[2]),
             one_pass,
             (False, False, first, stepper.workspace(), path),
+            apart=first.gap,
         )
         y1, (status, stats, _) = lift(end.y), end.report
         failed = jnp.logical_and(outgrown, ~moved)
@@ -245,10 +247,11 @@ class Projected:
         if self.problem.dt is None:
             # Coordinates in a basis have the Q-norm for their size, and no other.
             start = start._replace(memory=start.memory._replace(floor=start.memory.floor[-1:]))
-        _, at, path, _ = lax.while_loop(
+        _, at, path, _ = packed_loop(
             lambda carry: self.full.unfinished(carry[1]),
             lambda carry: self._window(*carry, forced=forced),
             (y0, start, Path.unreached(self.problem), self._workspace()),
+            apart=start.gap,
         )
         return path, at.report
 

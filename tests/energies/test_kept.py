@@ -93,8 +93,7 @@ def test_rtol_bounds_the_error_and_leaves_the_energy_alone(rtol):
 def test_a_million_steps():
     solution = run(Oscillator(), ts=25_000 * TS, dt=0.25, order=8)
     assert solution.stats.steps == 10**6
-    # Rounding errors add up like a random walk.
-    assert Oscillator().drift(solution.ys) < 1000 * EPS
+    assert Oscillator().drift(solution.ys) < 50 * EPS
 
 
 def test_long_steps_of_low_order_leak_nothing():

@@ -1,7 +1,7 @@
 """Large lossless linear systems: the exact flow as Chebyshev series, and their adjoint."""
 
 from ...integrate.problem import Plan, Problem
-from ..base import WHOLE_SPACE, Route, reuses_basis
+from ..base import WHOLE_SPACE, Route, goes_gap_by_gap, reuses_basis
 from ..windows.adjoint import MANY_TIMES
 from . import adjoint, forward
 
@@ -11,8 +11,7 @@ def _applies(problem: Problem, plan: Plan) -> bool:
 
 
 def _suits(problem: Problem, plan: Plan) -> bool:
-    pays = len(problem.y0) > WHOLE_SPACE and len(problem.ts) <= forward.MAX_TIMES
-    return pays and problem.dt is None and _applies(problem, plan)
+    return goes_gap_by_gap(problem, plan) and _applies(problem, plan)
 
 
 def _suits_gradient(problem: Problem, plan: Plan) -> bool:

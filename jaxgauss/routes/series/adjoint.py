@@ -20,12 +20,13 @@ from ...derivatives.reversal import reverse, slots_for
 from ...derivatives.steps import gradient_like
 from ...dynamics import Dynamics
 from ...integrate.problem import Path, Plan, Problem, dynamics_of
+from ...krylov.arnoldi import energies
 from ...operators.base import Vector, dot
 from ...tracing.control import anywhere, counted_loop, select
 from ..base import WHOLE_SPACE
 from ..clock import Clock
 from . import chebyshev
-from .forward import MAX_TERMS, energies, series_of, spectrum_of
+from .forward import MAX_TERMS, series_of, spectrum_of
 
 _MARGIN = 1.1
 # Up to `_FEW` saved times are weighed afresh in every term; more, in one matrix product.
@@ -83,7 +84,7 @@ def _advance(
     pairs = jnp.where(running & (needed < terms), needed // 2 + 1, 0)
     series = series_of(dynamics, radius, at.y, weights[-1], pairs)
     sound = (pairs > 0) & ((gap > at.gap) | (done > at.done))
-    sound &= chebyshev.stayed_bounded(*energies(dynamics, at.y, series.odd))
+    sound &= chebyshev.stayed_bounded(*energies(dynamics.effort, at.y, series.odd))
     to = _Cursor(at.y + series.total, gap, done, sound)
     stretch = _Stretch(weights, at.gap + 1, saved & running, pairs, series.even, series.odd)
     return select(running, to, at), stretch
@@ -189,6 +190,6 @@ def adjoint(problem: Problem, plan: Plan, wanted: Any, cotangent: Path) -> tuple
     mixed = dot(probe(gaps + 1, 6, y0.dtype).at[0].set(0), cotangent.ys)
     mixed = dynamics.coupling(y0, mixed, transposed=True)
     last = series_of(dynamics, radius, mixed, jnp.zeros(2, y0.dtype), longest).odd
-    sound &= chebyshev.stayed_bounded(*energies(dynamics, mixed, last))
+    sound &= chebyshev.stayed_bounded(*energies(dynamics.effort, mixed, last))
     gradient = gradient_like(wanted, (sums, wanted.inputs), state + cotangent.ys[0], problem.ts)
     return gradient, ~sound

@@ -15,17 +15,16 @@ from ...arrays import dither, nonzero
 from ...dynamics import Dynamics
 from ...integrate import progress
 from ...integrate.problem import Path, Plan, Problem, Report, Stats, dynamics_of
-from ...krylov.arnoldi import same_energy
-from ...operators.base import Vector, inner, largest
+from ...krylov.arnoldi import energies, same_energy
+from ...operators.base import Vector
 from ...operators.properties import is_settled
+from ...packing import packed_loop
 from ...status import Status
 from ...tracing.control import anywhere, select
 from ..clock import Clock
 from . import chebyshev
 from .chebyshev import Series, Spectrum
 
-# Every saved time starts a new series, so many of them are better read off one basis.
-MAX_TIMES = 32
 MAX_TERMS = 10**6
 _TERMS = 512
 _MARGIN, _RETRIES = 1.04, 4
@@ -61,12 +60,6 @@ def series_of(dynamics: Dynamics, radius: Array, y: Vector, weights: Array, pair
     return Series.of(scaled, y, weights, pairs)
 
 
-def energies(dynamics: Dynamics, *vectors: Vector) -> Float[Array, " vectors"]:
-    """vᵀQv of each, all in the scale of the first."""
-    scale = nonzero(largest(jnp.abs(vectors[0])))
-    return lax.map(lambda v: inner(v, dynamics.effort(v)), jnp.stack(vectors) * (1 / scale))
-
-
 def _pays(problem: Problem, spectrum: Spectrum) -> Array:
     terms = jnp.sum(chebyshev.terms_for(1.2 * spectrum.radius * jnp.abs(jnp.diff(problem.ts))) + 12)
     return terms <= jnp.minimum(3 * (1.5 * spectrum.pace * problem.duration + 30), MAX_TERMS)
@@ -92,7 +85,7 @@ def run(problem: Problem, plan: Plan) -> tuple[Path, Report]:
         series = series_of(dynamics, radius, at.y, weights, pairs)
         y = at.y + series.total
 
-        before, after, last = energies(dynamics, at.y, y, series.odd)
+        before, after, last = energies(dynamics.effort, at.y, y, series.odd)
         bounded = chebyshev.stayed_bounded(before, last)
         kept = bounded & (before >= 0) & same_energy(before, after)
         failed = ~kept & (bounded | (at.retries >= _RETRIES))
@@ -115,5 +108,5 @@ def run(problem: Problem, plan: Plan) -> tuple[Path, Report]:
     zero, path = jnp.int32(0), Path.unreached(problem)
     radius = _MARGIN * spectrum.radius
     start = _Cursor(problem.y0, zero, zero, radius, zero, Report(status, stats))
-    at, ys = lax.while_loop(lambda c: anywhere(running(c[0])), one_series, (start, path.ys))
+    at, ys = packed_loop(lambda c: anywhere(running(c[0])), one_series, (start, path.ys))
     return path._replace(ys=ys), at.report

@@ -42,16 +42,7 @@ def adjoint(problem: Problem, plan: Plan, wanted: Any, cotangent: Path) -> tuple
     windows = Windows.of(problem, plan, capacity(problem))
 
     def advance(at: Cursor, scratch: tuple) -> tuple[Cursor, tuple]:
-        left = windows.clock.steps_in(at.gap) - at.done
-        window = windows.open(
-            at.y, scratch[0].basis.vectors, left * windows.clock.step_size(at.gap), at.effort
-        )
-        steps = windows.reach(window, jnp.zeros_like(window.modes.frequencies), at.gap, left)
-        to = at._replace(
-            gap=at.gap + (steps == left), done=jnp.where(steps == left, 0, at.done + steps)
-        )
-        to = windows.settle(at, window, to, steps * windows.turn(window, at.gap), steps < left)
-        steps = jnp.where((to.gap > at.gap) | (to.done > at.done), steps, 0)
+        to, window, steps = windows.within_gap(at, scratch[0].basis.vectors)
         return to, (window, at.gap, steps, scratch[-1])
 
     def pull_back(at: Cursor, scratch: tuple, total: _Total) -> tuple[tuple, _Total]:

@@ -22,10 +22,11 @@ from ...integrate.problem import Path, Plan, Problem, Report, Stats, dynamics_of
 from ...krylov.arnoldi import Basis, arnoldi, energy_kept, workspace
 from ...krylov.modes import Modes
 from ...operators.base import Vector
+from ...packing import packed_loop
 from ...solvers.qlanczos import QLanczos
 from ...status import MAX_STEPS, Status
 from ...tracing.control import anywhere, select
-from ..base import WHOLE_SPACE
+from ..base import WHOLE_SPACE, goes_gap_by_gap
 from ..clock import Clock, follows_exact_flow
 
 CAPACITY = 96
@@ -230,6 +231,17 @@ class Windows:
         new = select(kept, to._replace(y=y), at)._replace(effort=effort, report=report)
         return select(self.running(at), new, at)
 
+    def within_gap(self, at: Cursor, vectors: Array) -> tuple[Cursor, Window, Int[Array, ""]]:
+        """One window that ends at the next saved time, or before it; and its number of steps."""
+        left = self.clock.steps_in(at.gap) - at.done
+        window = self.open(at.y, vectors, left * self.clock.step_size(at.gap), at.effort)
+        steps = self.reach(window, jnp.zeros_like(window.modes.frequencies), at.gap, left)
+        to = at._replace(
+            gap=at.gap + (steps == left), done=jnp.where(steps == left, 0, at.done + steps)
+        )
+        to = self.settle(at, window, to, steps * self.turn(window, at.gap), steps < left)
+        return to, window, jnp.where((to.gap > at.gap) | (to.done > at.done), steps, 0)
+
     def _save_whole_gaps(self, at: Cursor, window: Window, ys: Array, block: int) -> tuple:
         """Write every saved time that the window covers, a block of them at once.
 
@@ -259,24 +271,34 @@ class Windows:
         )
         return *end[:3], *end[-2:]
 
+    def _across_gaps(self, at: Cursor, vectors: Array, ys: Array, block: int) -> tuple:
+        """One window that lasts as long as its basis does, with the saved times in it."""
+        window = self.open(at.y, vectors, self.problem.ts[-1] - self.time(at), at.effort)
+        gap, done, angles, ys, kept = self._save_whole_gaps(at, window, ys, block)
+        left = jnp.where(gap < self.grid.used, self.clock.steps_in(gap) - done - 1, 0)
+        more = self.reach(window, angles, gap, left)
+        angles = angles + more * self.turn(window, jnp.minimum(gap, self.grid.used - 1))
+        to = at._replace(gap=gap, done=done + more)
+        return self.settle(at, window, to, angles, gap < self.grid.used, kept), window, ys
+
     def run(self) -> tuple[Path, Report]:
         ts, y0 = self.problem.ts, self.problem.y0
-        block = min(len(ts) - 1, max(16, 2**13 // len(y0)))
+        # Behind the series this route seldom runs, so there it is the smaller program.
+        by_gaps = goes_gap_by_gap(self.problem, self.plan)
+        block = 1 if by_gaps else min(len(ts) - 1, max(16, 2**13 // len(y0)))
 
         def one_window(carry: tuple) -> tuple:
             at, vectors, ys = carry
-            window = self.open(at.y, vectors, ts[-1] - self.time(at), at.effort)
-            gap, done, angles, ys, kept = self._save_whole_gaps(at, window, ys, block)
-            left = jnp.where(gap < self.grid.used, self.clock.steps_in(gap) - done - 1, 0)
-            more = self.reach(window, angles, gap, left)
-            angles = angles + more * self.turn(window, jnp.minimum(gap, self.grid.used - 1))
-            to = at._replace(gap=gap, done=done + more)
-            to = self.settle(at, window, to, angles, gap < self.grid.used, kept)
+            if by_gaps:
+                to, window, _ = self.within_gap(at, vectors)
+                ys = lax.dynamic_update_index_in_dim(ys, to.y, at.gap + 1, 0)
+            else:
+                to, window, ys = self._across_gaps(at, vectors, ys, block)
             progress.report(self.plan.progress, ts, self.time(at), self.time(to))
             return to, window.basis.vectors, ys
 
         ys = jnp.zeros((len(ts) + block - 1, len(y0)), y0.dtype).at[0].set(y0)
-        at, _, ys = lax.while_loop(
+        at, _, ys = packed_loop(
             lambda carry: anywhere(self.running(carry[0])),
             one_window,
             (self.start(), self.workspace(), ys),
