@@ -21,6 +21,7 @@ NAMES = (
     "fitting",
     "energies",
     "structures",
+    "quantum",
 )
 
 

@@ -22,7 +22,7 @@ TRUTH = np.array([1.5, 0.8, 40.0, 25.0, 60.0, 0.03])
 Y0 = np.array([1.0, 0, 0, 0, 0, 0])
 PLAIN_EVALUATIONS = 60
 # No new start is tried after this many seconds.
-BUDGET, PLAIN_BUDGET = 90, 20
+BUDGET, PLAIN_BUDGET = 90, 30
 # A careful SciPy fit grows its horizon as `fit` does, and is as accurate only at the end.
 CAREFUL_RTOL, ROUGH_RTOL, ROUGH_FTOL = 1e-8, 1e-5, 1e-2
 TURNS = 3
@@ -95,7 +95,8 @@ def timed(function, *arguments):
 def success(from_guess, noise, starts, budget):
     """Every value of every guess is half or twice the truth. Success is reaching the noise."""
     guesses = [TRUTH * 2.0 ** np.random.default_rng(i).choice([-1, 1], 6) for i in range(starts)]
-    cold = timed(from_guess, guesses[0])[1]
+    # From the truth, as a start that fails can take longer than compiling does.
+    compiling = timed(from_guess, TRUTH)[1] - timed(from_guess, TRUTH)[1]
     deadline = time.perf_counter() + budget
     results = [timed(from_guess, guess) for guess in guesses if time.perf_counter() < deadline]
     (misfits, seconds), starts = np.transpose(results), len(results)
@@ -103,8 +104,8 @@ def success(from_guess, noise, starts, budget):
     return {
         "starts": starts,
         "success_rate": successes / starts,
-        "first_call_seconds": cold,
-        "compile_seconds": cold - float(seconds[0]),
+        "first_call_seconds": compiling + float(seconds[0]),
+        "compile_seconds": compiling,
         "median_seconds": float(np.median(seconds)),
         "seconds_per_success": float(seconds.sum() / successes) if successes else None,
     }
