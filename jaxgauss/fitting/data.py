@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from ..arrays import number_array
+from ..tracing.internals import is_traced
 from .times import check_times
 
 Samples = Float[np.ndarray, "experiments times channels"]
@@ -21,7 +22,7 @@ _FLAT = 1e-6
 
 def host_array(value: Any, name: str, complex_too: bool = False) -> Inexact[np.ndarray, "..."]:
     """A copy in double precision, whatever JAX's precision."""
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
+    if any(map(is_traced, jax.tree.leaves(value))):
         raise TypeError(
             "`fit` compiles itself and cannot run under `jit`, `vmap` or `grad`. Call it from "
             "plain Python."
