@@ -149,8 +149,14 @@ def solve_keeping_energy(
     """
     eps = epsilon(step.y)
 
+    def is_running(carry: tuple) -> Array:
+        # Read from the stored verdict: XLA may round two copies of one test differently.
+        count, hopeful, stages = carry[:3]
+        return hopeful & ((count <= 1) | ~stages.converged)
+
     def one_pass(carry: tuple) -> tuple:
-        count, running, old, shift, (last, before), _, _ = carry
+        count, _, old, shift, (last, before), _, _ = carry
+        running = is_running(carry)
         # The first shift needs only half the digits of the stages.
         tolerance = jnp.where(count == 0, eps**0.5, step.tolerance)
         shifted = dataclasses.replace(step, shift=shift, tolerance=tolerance)
@@ -164,10 +170,10 @@ def solve_keeping_energy(
         recent = jnp.maximum(last, before)
         stalls = (count > 1) & (left > 0.9 * recent)
         kept = left <= defect.noise * jnp.where(stalls, _STALLED, 1)
-        again = running & new.converged & jnp.isfinite(left) & (count < _MAX_PASSES)
+        hopeful = running & new.converged & jnp.isfinite(left) & (count < _MAX_PASSES)
         # Where a shorter step can be tried, that is cheaper than many passes.
-        again &= step.fallback | (old.iterations + new.iterations < MAX_SWEEPS)
-        again &= (count == 0) | ~(kept | (stalls & (left > recent)))
+        hopeful &= step.fallback | (old.iterations + new.iterations < MAX_SWEEPS)
+        hopeful &= ~(stalls & (left > recent) & ~kept)
         # An H that is not finite must show, although its gradient may be.
         new = Stages(
             increments + 0 * jnp.where(jnp.isfinite(defect.change), 0, defect.change),
@@ -175,14 +181,14 @@ def solve_keeping_energy(
             old.iterations + running * new.iterations,
             old.matvecs + running * new.matvecs,
         )
-        shift = jnp.where(again & ~kept, wanted * defect.direction, shift)
-        return count + 1, again, new, shift, (left, last), defect.change, defect.noise
+        shift = jnp.where(hopeful & ~kept, wanted * defect.direction, shift)
+        return count + 1, hopeful, new, shift, (left, last), defect.change, defect.noise
 
     no, zero = jnp.zeros(step.h.shape, bool), jnp.zeros_like(step.h)
     nothing = Stages(guess, no, no.astype(jnp.int32), no.astype(jnp.int32))
     first = jnp.int32(0), ~no, nothing, jnp.zeros_like(step.y), (zero, zero), zero, zero
     _, _, stages, shift, _, change, noise = lax.while_loop(
-        lambda carry: anywhere(carry[1]), one_pass, first
+        lambda carry: anywhere(is_running(carry)), one_pass, first
     )
     # Like a sweep that fails, a step that cannot keep H leaves the state where it was.
     increments = jnp.where(stages.converged, stages.increments, 0 * stages.increments)

@@ -74,7 +74,7 @@ class _Iteration(NamedTuple):
     x: Stacked
     done: Int[Array, ""]
     needed: Int[Array, "*lanes"]
-    running: Bool[Array, "*lanes"]
+    hopeful: Bool[Array, "*lanes"]
     converged: Bool[Array, "*lanes"]
     progress: Progress
 
@@ -82,6 +82,11 @@ class _Iteration(NamedTuple):
     def start(cls, x: Stacked, like: PerLane, wanted: Any = True) -> "_Iteration":
         no = jnp.zeros(like.shape, bool)
         return cls(x, jnp.int32(0), no.astype(jnp.int32), ~no & wanted, no, Progress.start(like))
+
+    @property
+    def running(self) -> Bool[Array, "*lanes"]:
+        # Read from the stored verdict: XLA may round two copies of one test differently.
+        return self.hopeful & ~self.converged
 
     def goes_on(self, limit: int) -> Bool[Array, ""]:
         return anywhere((self.done < limit) & self.running)
@@ -98,9 +103,7 @@ class _Iteration(NamedTuple):
         # A lane that met its tolerance can still blow up while it waits, if it is stiff.
         converged = met | (self.converged & (change <= 4 * progress.best + 16 * epsilon(x) * scale))
         needed = self.needed + jnp.int32(sweeps) * self.running
-        return _Iteration(
-            x, self.done + sweeps, needed, ~(converged | diverged), converged, progress
-        )
+        return _Iteration(x, self.done + sweeps, needed, ~diverged, converged, progress)
 
 
 def repeat(

@@ -191,3 +191,16 @@ def test_iterates_need_a_quadratic_energy():
 def test_a_bad_energy_is_named(H, y0, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jg.solve(jg.PoissonSystem([[0, 1], [-1, 0]], H=H), y0, TS)
+
+
+def test_no_step_of_a_network_fails_by_rounding():
+    """In so many steps, some defects lie within a rounding error of their bound."""
+    network = eqx.nn.MLP(2, "scalar", 16, 1, jnp.tanh, key=jax.random.key(0))
+    system = jg.PoissonSystem([[0, 1], [-1, 0]], H=jax.tree.map(_enlarged, network))
+    starts = np.random.default_rng(0).uniform(-1.5, 1.5, (256, 2))
+    found = jg.solve_batch(system, starts, [0, 100], dt=0.25, order=4, solver=jg.Picard())
+    np.testing.assert_allclose(found.energy[:, 1], found.energy[:, 0], atol=1e-12, rtol=0)
+
+
+def _enlarged(leaf):
+    return 2 * leaf if eqx.is_array(leaf) else leaf
