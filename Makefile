@@ -29,6 +29,7 @@ notebooks: $(VENV)/.has-notebooks
 
 bench: $(VENV)/.has-bench
 	-$(RUN) -m pip install -q --only-binary :all: heyoka
+	-$(RUN) -m pip install -q dynamiqs
 	$(RUN) -m benchmarks $(ONLY)
 
 $(RUN):

@@ -178,13 +178,17 @@ def henon_heiles(count=4_096, end=100.0, target=1e-8):
     def row(name, solve, settings):
         return measure(name, partial(jax.jit(solve), *arguments), error, settings, target)
 
-    chosen, name = henon_ours(end, "dt", order=12, solver=jg.Picard()), "jaxgauss, order 12, Picard"
+    fixed, steps = partial(henon_ours, end, "dt", order=16), end / np.array([72, 80, 90, 100, 128])
+    chosen, name = fixed(solver=jg.Picard()), "jaxgauss, order 16, Picard"
     rows = [
-        row(name, chosen, 100 / np.array([48, 56, 64, 72, 80, 90, 100, 112, 128, 160])),
+        row(name, chosen, steps),
         row("Diffrax Dopri8, vmap", henon_dopri8(end, None), tolerances_from(1e-10)),
     ]
     dt, tolerance = (x["setting"] for x in rows)
     rows.append(row("Diffrax Dopri8, vmap in chunks of 64", henon_dopri8(end, 64), [tolerance]))
+    rows.append(row("jaxgauss, adaptive", henon_ours(end, "rtol"), tolerances_from(1e-7)))
+    symplectic = fixed(solver=jg.Picard(), preserve="symplectic")
+    rows.append(row("jaxgauss, order 16, Picard, symplectic", symplectic, steps))
     if heyoka:
         rows.append(taylor_row(henon_taylor(states, end), error, 1e-9, target))
     values = show(f"{count:,} Hénon–Heiles orbits, t = {end:g}, error <= {target:g}", rows)
@@ -196,7 +200,7 @@ def henon_heiles(count=4_096, end=100.0, target=1e-8):
     # A complex step gives the derivative with no difference to lose digits in.
     nudged = scipy_reference(lambda t, y: henon_rates(*y, 1 + 1e-20j), states.T + 0j, [end])
     slope = 1e20 * nudged[0, 0].imag.sum()
-    stored = {"max_steps": 512, "adjoint": diffrax.RecursiveCheckpointAdjoint(512)}
+    stored = {"max_steps": 1024, "adjoint": diffrax.RecursiveCheckpointAdjoint(1024)}
     backsolve = {"adjoint": diffrax.BacksolveAdjoint()}
     candidates = {
         name: gradient(chosen, dt),
@@ -222,7 +226,7 @@ def planets(years=100_000, target=1e-5):
         pulls = GRAVITY * MASSES / (squares * jnp.sqrt(squares))
         return jnp.stack([y[1], jnp.sum(pulls[..., None] * gaps, axis=1)])
 
-    fixed = ours(system, y0, years, "dt", order=16, solver=jg.Picard())
+    fixed = ours(system, y0, years, "dt", order=16, solver=jg.Picard(), throw=False)
     if heyoka:
         model, start = partial(heyoka.model.nbody, len(MASSES)), np.hstack([q, v]).ravel()
         wide = model(masses=list(MASSES.astype(np.longdouble)), Gconst=np.longdouble(GRAVITY))

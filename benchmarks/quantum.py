@@ -13,6 +13,11 @@ import jaxgauss as jg
 
 from .measuring import measure, relative_error, show, tolerances_from
 
+try:
+    import dynamiqs
+except ImportError:
+    dynamiqs = None
+
 # Two transmons in a rotating frame, in radians per nanosecond.
 DETUNING, ANHARMONICITY, COUPLING = 2 * np.pi * np.array([0.1, -0.25, 0.01])
 SLOT = 0.5
@@ -64,11 +69,24 @@ def gate(slots=100, target=1e-6):
     wanted, end = starts[[0, 1, 3, 2]], slots * SLOT
     pulse = jnp.asarray(np.random.default_rng(0).normal(size=(slots, 2)) / 10)
 
-    def ours(order, pulse, steps):
+    def ours(pulse, _, **options):
         system = jg.models.schroedinger(drift, controls)
-        options = {"dt": SLOT / steps, "order": order, "solver": jg.Picard()}
         inputs = jg.sampled(SLOT * np.arange(slots), pulse, "hold")
         return jg.solve_batch(system, starts, [0, end], inputs=inputs, **options).ys[:, -1]
+
+    def by_steps(pulse, steps):
+        return ours(pulse, None, dt=SLOT / steps, order=10, solver=jg.Picard())
+
+    def with_dynamiqs(pulse, _):
+        edges = SLOT * np.arange(slots + 1)
+        terms = (dynamiqs.pwc(edges, u, x) for u, x in zip(pulse.T, controls, strict=True))
+        result = dynamiqs.sesolve(
+            sum(terms, dynamiqs.constant(drift)),
+            starts[..., None],
+            np.array([0, end]),
+            method=dynamiqs.method.Expm(),
+        )
+        return result.final_state.to_jax()[..., 0]
 
     def peer(solver, pulse, steps):
         """One solve for each slot, so that no step meets a jump; every step is stored."""
@@ -110,9 +128,12 @@ def gate(slots=100, target=1e-6):
 
     slope = relative_error(np.ravel(gradient(exact)(1)[0]))
     candidates = {
-        "jaxgauss, order 10, Picard": gradient(partial(ours, 10)),
+        "jaxgauss, default options": gradient(ours),
+        "jaxgauss, order 10, Picard": gradient(by_steps),
         "Diffrax Dopri8, constant steps": gradient(partial(peer, diffrax.Dopri8()), 1),
     }
+    if dynamiqs:
+        candidates["dynamiqs, matrix exponentials"] = gradient(with_dynamiqs)
     rows = [
         measure(name, f, lambda x: slope(np.ravel(x[0])), [1, 2, 3, 4, 6], target)
         for name, f in candidates.items()

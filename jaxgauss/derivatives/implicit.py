@@ -21,6 +21,8 @@ from ..tracing.control import replace_where
 
 # A refinement by GMRES can gain as little as a tenth of a digit.
 _REFINEMENTS = 300
+# The shift is dear to differentiate and changes little, so this many sweeps in a row hold it.
+_SWEEPS_HELD = 4
 
 
 def shifted(step: Step, increments: Stacked) -> Step:
@@ -30,9 +32,18 @@ def shifted(step: Step, increments: Stacked) -> Step:
     return dataclasses.replace(step, shift=exact_shift(step, increments))
 
 
+def _sweep(step: Step, increments: Stacked) -> Stacked:
+    """Transposed, a sweep ends in a concatenation, which must not fuse with what follows."""
+    return step.sweep(lax.optimization_barrier(increments))
+
+
+def _residual(step: Step, increments: Stacked) -> Stacked:
+    return increments - _sweep(shifted(step, increments), increments)
+
+
 def response(step: Step, increments: Stacked, workspace: Any, change: Stacked) -> Stacked:
     """The derivative of the increments, from that of a sweep in which they are held."""
-    _, operator = jax.linearize(lambda x: x - shifted(step, x).sweep(x), increments)
+    _, operator = jax.linearize(functools.partial(_residual, step), increments)
     return _solve(step, increments, workspace, False, operator, change)
 
 
@@ -47,7 +58,7 @@ def attach(step: Step, increments: Stacked, workspace: Any) -> tuple[Step, Stack
         return lambda operator, rhs: _solve(*values, workspace, transposed, operator, rhs)
 
     increments = lax.custom_root(
-        lambda x: x - shifted(step, x).sweep(x),
+        functools.partial(_residual, step),
         increments,
         lambda _, solved: solved,
         lambda operator, rhs: lax.custom_linear_solve(operator, rhs, solve(False), solve(True)),
@@ -60,6 +71,17 @@ def _transposed(linear: Callable, like: Stacked) -> Callable:
     return lambda cotangent: pull_back(cotangent)[0]
 
 
+def _with_shift_held(step: Step, solved: Stacked, transposed: bool) -> Callable:
+    """A few sweeps that leave the shift's derivative out, as an approximate inverse."""
+    if step.shift is None:
+        return lambda residual: residual
+    sweep = jax.linearize(functools.partial(_sweep, step), solved)[1]
+    sweep = _transposed(sweep, solved) if transposed else sweep
+    return lambda residual: lax.fori_loop(
+        0, _SWEEPS_HELD, lambda _, x: residual + sweep(x), residual
+    )
+
+
 def _solve(
     step: Step, solved: Stacked, workspace: Any, transposed: bool, operator: Callable, rhs: Stacked
 ) -> Stacked:
@@ -67,10 +89,10 @@ def _solve(
     weights, eps = step.dynamics.weights, epsilon(rhs)
     # Cotangents are measured in the dual norm.
     weights = jnp.min(weights, axis=0) / weights if transposed else weights
-    floor = largest_entry(rhs, weights)
+    floor, roughly = largest_entry(rhs, weights), _with_shift_held(step, solved, transposed)
 
     def sweep(x: Stacked) -> Stacked:
-        return x + (rhs - operator(x))
+        return x + roughly(rhs - operator(x))
 
     swept, converged, _ = repeat(sweep, rhs, weights, floor, 8 * eps, MAX_SWEEPS, may_outgrow=False)
 

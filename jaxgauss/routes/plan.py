@@ -14,6 +14,7 @@ from ..signals import Signal
 from ..solvers.rational_krylov import Matrices, RationalKrylov
 from ..system import PoissonSystem
 from ..system.mechanical import NEEDS_MASS
+from ..system.terms import Controlled
 from .base import WHOLE_SPACE
 from .rational.effort import Effort
 
@@ -36,6 +37,8 @@ class Facts:
         room_for_steps: At least the number of fixed steps, as far as that is known.
         has_massless: Whether some coordinates are known to have no mass.
         has_rtol: Whether the problem's `rtol` was asked for, and is not the default of steps.
+        holds_controls: Whether the options leave the method open, and the system is linear and
+            lossless, with a J that changes only at the samples of a "hold" signal.
     """
 
     steps_per_gap: int | None = None
@@ -43,6 +46,7 @@ class Facts:
     room_for_steps: int = 0
     has_massless: bool = False
     has_rtol: bool = False
+    holds_controls: bool = False
 
     @classmethod
     def of(cls, system: PoissonSystem, y0: Any, options: Any) -> "Facts":
@@ -52,6 +56,8 @@ class Facts:
         massless = getattr(system, "has_massless", False)
         if massless and (not (is_open or chosen) or y0.dtype.kind == "c"):
             raise ValueError(NEEDS_MASS)
+        if is_open and _holds_controls(system, options):
+            return cls(holds_controls=True)
         if not (system.is_linear and (is_open or chosen)):
             return cls()
         basis = _basis(system, options) if is_open and y0.dtype.kind != "c" else None
@@ -106,9 +112,19 @@ def _room_for_steps(options: Any) -> int:
     return 2**power
 
 
+def _asks_for_steps(options: Any) -> bool:
+    return options.dt is not None or options.order is not None or options.progress
+
+
+def _holds_controls(system: PoissonSystem, options: Any) -> bool:
+    holds = isinstance(options.inputs, Signal) and len(options.inputs.coefficients) == 1
+    is_controlled = isinstance(system.J, Controlled) and system.R is None and system.H is None
+    return holds and is_controlled and not _asks_for_steps(options)
+
+
 def _steps_per_gap(system: PoissonSystem, options: Any) -> int | None:
     signal = options.inputs
-    if options.dt is not None or options.order is not None or options.progress:
+    if _asks_for_steps(options):
         return None
     if (system.R is None and signal is None) or not known_duration(options):
         return None

@@ -13,13 +13,14 @@ from ..integrate.problem import Path, Plan, Problem, Report
 from ..system.poisson import energy_at
 from ..tracing.control import replace_where
 from ..tracing.raising import raise_if
-from . import projected, propagator, rational, series, steps, windows
+from . import projected, propagator, pulses, rational, series, steps, windows
 from .base import Route, gave_up
 from .rational import by_steps
 
 # The fastest first. Each takes over where the one before has given up.
 ROUTES = (
     propagator.ROUTE,
+    pulses.ROUTE,
     rational.ROUTE,
     series.ROUTE,
     windows.ROUTE,

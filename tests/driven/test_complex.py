@@ -120,7 +120,7 @@ def test_rabi_oscillations(frequency, options):
     assert norm_drift(ys) < 1e-14
 
 
-@pytest.mark.parametrize("options", [FIXED, pytest.param({}, marks=slow)])
+@pytest.mark.parametrize("options", [pytest.param(FIXED, marks=slow), {}])
 def test_the_gradient_in_a_pulse(options):
     times, pulse = np.array([0, 0.33, 0.9, 1.41, 2]), np.array([0.5, -1, 0.3, 0.8, 0])
 

@@ -1,0 +1,128 @@
+"""Small lossless systems whose controls hold their values: the exact flow of each gap in turn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..derivatives.steps import chosen_part
+from ..integrate.grid import Grid
+from ..integrate.problem import Path, Plan, Problem, Report, Stats
+from ..operators.base import Vector, apply
+from ..status import MAX_STEPS, Status
+from ..system.terms import apply_at
+from .base import WHOLE_SPACE, Route
+
+# Transposed, as that vectorises.
+Matrix = Float[Array, "n n"]
+Count = Int[Array, ""]
+
+# For a matrix of norm up to 2, these terms of Taylor's series leave out less than eps / 50.
+_REACH, _TERMS = 2, {"float32": 16, "float64": 24}
+# The most entries of all gaps' matrices together: 128 MB.
+_ENTRIES = 2**24
+
+
+def _suits(problem: Problem, plan: Plan) -> bool:
+    if plan.facts is None or not plan.facts.holds_controls or problem.y0.ndim > 1:
+        return False
+    assert problem.breakpoints is not None
+    size, gaps = len(problem.y0), len(problem.ts) + len(problem.breakpoints)
+    return size <= WHOLE_SPACE and gaps * size**2 <= _ENTRIES
+
+
+def _product(matrix: Matrix, v: Vector) -> Vector:
+    """As a sum, the product stays inside the loop's one function."""
+    return jnp.sum(matrix * v[:, None], axis=0)
+
+
+def _step(matrix: Matrix, y: Vector) -> Vector:
+    """exp(A) y, by Horner's rule."""
+    divisors = np.arange(_TERMS[y.dtype.name], 0, -1, dtype=y.dtype)
+    return lax.scan(lambda x, k: (y + _product(matrix, x) / k, None), y, divisors)[0]
+
+
+def _steps(matrix: Matrix, count: Count, y: Vector) -> Vector:
+    return lax.fori_loop(0, count, lambda _, y: _step(matrix, y), y)
+
+
+def _forward(matrix: Matrix, count: Count, y: Vector) -> tuple[Vector, tuple]:
+    end = _steps(matrix, count, y)
+    return end, (matrix, count, end)
+
+
+def _backward(kept: tuple, cotangent: Vector) -> tuple[Matrix, None, Vector]:
+    """A lossless linear flow is as stable backwards as forwards, so no state need be stored."""
+    matrix, count, end = kept
+
+    def back(_: Array, carry: tuple) -> tuple:
+        y, cotangent, total = carry
+        y = _step(-matrix, y)
+        more, cotangent = jax.vjp(_step, matrix, y)[1](cotangent)
+        return y, cotangent, total + more
+
+    _, cotangent, total = lax.fori_loop(0, count, back, (end, cotangent, jnp.zeros_like(matrix)))
+    return total, None, cotangent
+
+
+_reversible_steps = jax.custom_vjp(_steps)
+_reversible_steps.defvjp(_forward, _backward)
+
+
+def _solve(problem: Problem, advance: Callable[..., Vector]) -> tuple[Path, Report]:
+    system, y0, grid = problem.system, problem.y0, Grid.of(problem)
+
+    def generator(start: Array, end: Array) -> Matrix:
+        def slope(v: Vector) -> Vector:
+            # J does not read the state.
+            return apply_at(system.J, "J", jnp.zeros_like(v), apply(system.Q, v), (start + end) / 2)
+
+        return (end - start) * jax.vmap(slope)(jnp.eye(len(y0), dtype=y0.dtype))
+
+    matrices = jax.vmap(generator)(grid.times[:-1], grid.times[1:])
+    sizes = jnp.abs(lax.stop_gradient(matrices)).sum(2)
+    needed = jnp.ceil(sizes.max(1) / _REACH)
+    is_finite, is_too_long = jnp.isfinite(jnp.sum(sizes)), jnp.sum(needed) > MAX_STEPS
+    status = jnp.select(
+        [~problem.valid, ~is_finite, is_too_long],
+        [Status.INVALID_INPUT.value, Status.NOT_FINITE.value, Status.TOO_MANY_STEPS.value],
+        Status.OK.value,
+    ).astype(jnp.int32)
+    ok = status == Status.OK.value
+    # Not by `ok`, so that a batch of initial states shares its counts and its matrices.
+    needed = jnp.maximum(needed, grid.times[:-1] != grid.times[1:])
+    counts = jnp.where(is_finite & ~is_too_long, needed, 0)
+
+    def cross(y: Vector, gap: tuple) -> tuple[Vector, Vector]:
+        matrix, count = gap
+        y = advance(matrix / jnp.maximum(count, 1), count.astype(jnp.int32), y)
+        return y, y
+
+    ends = lax.scan(cross, y0, (matrices, counts))[1]
+    saved = ends[jnp.flatnonzero(grid.saved, size=len(problem.ts) - 1)]
+    ys = jnp.concatenate([y0[None], jnp.where(ok, saved, jnp.nan)])
+    steps = jnp.sum(counts.astype(int))
+    each = _TERMS[y0.dtype.name]
+    terms = each * jnp.minimum(steps, jnp.iinfo(steps.dtype).max // each)
+    stats = Stats.zero().plus(steps, terms, terms)
+    return Path(ys, jnp.zeros((len(ys), 2), y0.dtype)), Report(status, stats)
+
+
+def _moved(problem: Problem, advance: Callable[..., Vector]) -> Callable[[Any], Path]:
+    return lambda part: _solve(eqx.combine(part, problem), advance)[0]
+
+
+def _gradient(problem: Problem, plan: Plan, wanted: Any, cotangent: Path) -> tuple[Any, bool]:
+    return jax.vjp(_moved(problem, _reversible_steps), wanted)[1](cotangent)[0], False
+
+
+def _tangent(problem: Problem, plan: Plan, change: Any) -> Path:
+    return jax.jvp(_moved(problem, _steps), (chosen_part(problem, change),), (change,))[1]
+
+
+ROUTE = Route(_suits, lambda problem, _: _solve(problem, _steps), _gradient, _tangent, _suits)
