@@ -40,7 +40,8 @@ _LOOK_AHEAD = 0.1
 # Or to what time could add in this fraction of the run, judged at this many times.
 _BRIEFLY, _PREVIEWS = 1e-7, 17
 # A step held back by its sweeps adds `_HELD` to the evidence of stiffness; any other takes off 1.
-_STIFF_EVIDENCE, _HELD, _SLOW_SWEEPS = 96, 8, MAX_SWEEPS // 2
+# Stiff problems hold back two attempts in five or more, and eccentric orbits up to one in five.
+_STIFF_EVIDENCE, _HELD, _SLOW_SWEEPS = 36, 3, MAX_SWEEPS // 2
 # At a high order about this many sweeps cost least for each unit of time; lanes, which wait for
 # each other, do best with fewer. One step's count shortens the next by at most this factor.
 _BEST_SWEEPS, _BEST_IN_LANES, _LEAST_FOR_SWEEPS = 24, 15, 0.7

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import newton
 
 import jaxgauss as jg
+from jaxgauss.solvers.automatic import Trial
 from tests.energies.family import error
 
 KEPLER = jg.PoissonSystem.from_hamiltonian(lambda q, p: p @ p / 2 - 1 / jnp.sqrt(q @ q))
@@ -74,3 +75,11 @@ class TestDefaultOptions:
     def test_a_singular_start_is_named(self):
         with pytest.raises(ValueError, match="`H` is NaN or infinite at `y0`"):
             jg.solve(KEPLER, [0.0, 0, 0, 1], TS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rtol", [1e-3, 1e-4, 1e-5])
+def test_a_loose_tolerance_is_not_taken_for_stiffness(rtol):
+    """Long steps often fail near the centre. Newton's method would cost a hundred times more."""
+    system = jg.PoissonSystem.from_hamiltonian(lambda q, p: p @ p / 2 - 1 / jnp.sqrt(q @ q))
+    assert jg.solve(system, [0.4, 0, 0, 2], [0, 400 * np.pi], rtol=rtol, solver=Trial()).ok
