@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics, PerLane, Stacked, State, stage_sum
-from ..operators.base import Vector, dot
+from ..operators.base import Vector, inner
 from ..solvers.automatic import MAX_SWEEPS
 from ..solvers.base import Solver, Stages, Step
 from ..system import PoissonSystem, Timed
@@ -110,7 +110,7 @@ def _defect(step: Step, increments: Stacked, lost: Any = 0) -> _Defect:
         return jnp.concatenate([value[None], terms[None], gradient])
 
     def at_stage(system: PoissonSystem, y: Vector, increment: Vector, t: Array) -> Array:
-        return dot(increment, effort_at(system, y, t[0]))[None]
+        return inner(increment, effort_at(system, y, t[0]))[None]
 
     dynamics, timed = step.dynamics, isinstance(step.dynamics.system.H, Timed)
     start, end = dynamics.evaluate(at_end, *_ends(step, increments, lost))

@@ -22,7 +22,9 @@ _WRITTEN_OUT = 6
 def halves(y: Vector) -> tuple[Vector, Vector]:
     if len(y) % 2:
         raise ValueError(f"The state is q and then p, so its length must be even; got {len(y)}.")
-    return y[: len(y) // 2], y[len(y) // 2 :]
+    # The gradient of a split is a concatenation. That of slices is a sum of slow pads.
+    q, p = jnp.split(y, 2)
+    return q, p
 
 
 def square_at(function: Any, name: str, t: Any, *state: Vector) -> Any:
