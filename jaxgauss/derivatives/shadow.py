@@ -20,7 +20,7 @@ from ..integrate.adaptive import AdaptiveSteps
 from ..integrate.estimate import Signs, signs_of, sizes_of
 from ..integrate.problem import Plan, Problem
 from ..solvers.base import Step
-from .implicit import response, shifted
+from .implicit import response
 
 # A shadow below this fraction of the state is resolved only as well as that fraction is.
 _FAINT = 1e-3
@@ -70,6 +70,8 @@ class Shadow:
         solved: Array,
         workspace: Any,
     ) -> tuple[PerLane, _Memory]:
+        # The shift is as small as the step's error, so it has no say in the length of a step.
+        step = dataclasses.replace(step, shift=None)
         dynamics, free = step.dynamics, memory.holding >= _PATIENCE
 
         def at(model: Any, y: State) -> Step:
@@ -78,7 +80,7 @@ class Shadow:
             return dataclasses.replace(step, dynamics=moved, y=y)
 
         def sweep(*x: Any) -> Stacked:
-            return shifted(at(*x), increments).sweep(increments)
+            return at(*x).sweep(increments)
 
         point, direction = (self.model, step.y), (self.direction, memory.shadow)
         pushed = jnp.where(solved & ~free, jax.jvp(sweep, point, direction)[1], 0)
