@@ -84,7 +84,7 @@ def solve_step(
     return dataclasses.replace(step, shift=shift), stages, workspace, owed
 
 
-def _compensated(total: Array, lost: Array, change: Array, moves: Array) -> tuple[Array, Array]:
+def compensated(total: Array, lost: Array, change: Array, moves: Array) -> tuple[Array, Array]:
     """A step of length zero leaves the total exactly as it is, so it pays nothing back."""
     repaid = jnp.where(moves, lost, 0)
     change = change + repaid
@@ -178,11 +178,11 @@ class Stepper:
             step, increments = self.attach(step, solved, workspace)
         moves = accepted & (values.h != 0)
         change = jnp.where(accepted, stage_sum(increments), 0)
-        y, lost = _compensated(at.y, at.lost, change, moves)
+        y, lost = compensated(at.y, at.lost, change, moves)
         work, fed = (at.work, at.work_lost), report.fed
         if exchanges_energy(self.dynamics):
             done = jnp.where(accepted, step_work(step, increments), 0)
-            work = _compensated(*work, done, moves)
+            work = compensated(*work, done, moves)
             if fed is not None:
                 fed |= self._damping_feeds(values, done, at.work)
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from ..derivatives.steps import chosen_part
 from ..integrate.grid import Grid
 from ..integrate.problem import Path, Plan, Problem, Report, Stats
+from ..integrate.stepping import compensated
 from ..operators.base import Vector, apply
 from ..status import MAX_STEPS, Status
 from ..system.terms import apply_at
@@ -42,18 +43,19 @@ def _product(matrix: Matrix, v: Vector) -> Vector:
 
 
 def _step(matrix: Matrix, y: Vector) -> Vector:
-    """exp(A) y, by Horner's rule."""
+    """exp(A) y - y, by Horner's rule."""
     divisors = np.arange(_TERMS[y.dtype.name], 0, -1, dtype=y.dtype)
-    return lax.scan(lambda x, k: (y + _product(matrix, x) / k, None), y, divisors)[0]
+    return lax.scan(lambda x, k: (_product(matrix, y + x) / k, None), 0 * y, divisors)[0]
 
 
 def _steps(matrix: Matrix, count: Count, y: Vector) -> Vector:
-    return lax.fori_loop(0, count, lambda _, y: _step(matrix, y), y)
+    """The change of the state."""
+    return lax.fori_loop(0, count, lambda _, x: x + _step(matrix, y + x), 0 * y)
 
 
 def _forward(matrix: Matrix, count: Count, y: Vector) -> tuple[Vector, tuple]:
-    end = _steps(matrix, count, y)
-    return end, (matrix, count, end)
+    change = _steps(matrix, count, y)
+    return change, (matrix, count, y + change)
 
 
 def _backward(kept: tuple, cotangent: Vector) -> tuple[Matrix, None, Vector]:
@@ -61,13 +63,12 @@ def _backward(kept: tuple, cotangent: Vector) -> tuple[Matrix, None, Vector]:
     matrix, count, end = kept
 
     def back(_: Array, carry: tuple) -> tuple:
-        y, cotangent, total = carry
-        y = _step(-matrix, y)
-        more, cotangent = jax.vjp(_step, matrix, y)[1](cotangent)
-        return y, cotangent, total + more
+        y, *totals = carry
+        y = y + _step(-matrix, y)
+        return y, *map(jnp.add, totals, jax.vjp(_step, matrix, y)[1](cotangent + totals[1]))
 
-    _, cotangent, total = lax.fori_loop(0, count, back, (end, cotangent, jnp.zeros_like(matrix)))
-    return total, None, cotangent
+    _, in_matrix, in_state = lax.fori_loop(0, count, back, (end, 0 * matrix, jnp.zeros_like(end)))
+    return in_matrix, None, in_state
 
 
 _reversible_steps = jax.custom_vjp(_steps)
@@ -98,12 +99,13 @@ def _solve(problem: Problem, advance: Callable[..., Vector]) -> tuple[Path, Repo
     needed = jnp.maximum(needed, grid.times[:-1] != grid.times[1:])
     counts = jnp.where(is_finite & ~is_too_long, needed, 0)
 
-    def cross(y: Vector, gap: tuple) -> tuple[Vector, Vector]:
-        matrix, count = gap
-        y = advance(matrix / jnp.maximum(count, 1), count.astype(jnp.int32), y)
-        return y, y
+    def cross(carry: tuple[Vector, Vector], gap: tuple) -> tuple:
+        (y, lost), (matrix, count) = carry, gap
+        change = advance(matrix / jnp.maximum(count, 1), count.astype(jnp.int32), y)
+        y, lost = compensated(y, lost, change, count > 0)
+        return (y, lost), y
 
-    ends = lax.scan(cross, y0, (matrices, counts))[1]
+    ends = lax.scan(cross, (y0, jnp.zeros_like(y0)), (matrices, counts))[1]
     saved = ends[jnp.flatnonzero(grid.saved, size=len(problem.ts) - 1)]
     ys = jnp.concatenate([y0[None], jnp.where(ok, saved, jnp.nan)])
     steps = jnp.sum(counts.astype(int))

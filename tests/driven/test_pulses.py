@@ -65,6 +65,18 @@ def test_the_norm_does_not_drift_over_a_million_steps():
     assert norm_drift(solution.ys) < 1e-12
 
 
+@slow
+def test_roundings_of_many_short_gaps_do_not_add_up():
+    times, system = (
+        np.arange(10**5) / 100,
+        schroedinger(np.float32(0.3 * Z.real), [np.float32(X.real)]),
+    )
+    inputs = jg.sampled(times, np.full(len(times), 0.5, np.float32), "hold")
+    ys = jg.solve(system, np.complex64([1, 0]), [0, 1000], inputs=inputs).ys
+    assert ys.dtype == np.complex64
+    assert norm_drift(ys) < 1e-6
+
+
 @pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=slow)])
 def test_derivatives_in_everything(mode):
     def slopes(evolve):
