@@ -55,6 +55,7 @@ def test_an_input_may_close_over_a_random_key():
     assert sol.ys[-1, 0] == pytest.approx(2 * float(jax.random.normal(key)), rel=1e-13)
 
 
+@pytest.mark.slow
 def test_second_derivative_of_steps_in_a_scan():
     def position(frequency):
         system = jg.PoissonSystem(frequency * ROTATION, [1, 1])
@@ -68,6 +69,7 @@ def test_second_derivative_of_steps_in_a_scan():
     assert jax.jit(jax.hessian(position))(2.0) == pytest.approx(float(exact), rel=1e-11)
 
 
+@pytest.mark.slow
 def test_gradient_where_the_model_is_not_smooth_at_the_origin():
     @jax.jit
     def total(drag):

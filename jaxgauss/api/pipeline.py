@@ -42,7 +42,7 @@ def prepare(system: PoissonSystem, y0: Array, options: Options) -> tuple[Problem
     problem, plan = make_problem(system, y0, options)
     uses_basis = rational.ROUTE.suits(problem, plan)
     if uses_basis:
-        plan = rational.completed(plan, options.rtol is not None, options.sensors)
+        plan = rational.completed(problem, plan, options.rtol is not None, options.sensors)
     if options.solver is not None:
         options.solver.check(problem.system, len(problem.y0))
     verdict = Verdict.of(

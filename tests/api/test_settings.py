@@ -85,7 +85,8 @@ def test_strict_promotion(entry):
         agrees(entry, K, Y0S)
 
 
-@pytest.mark.parametrize("entry", [by_vmap, pytest.param(by_batch, marks=slow)])
+@slow
+@pytest.mark.parametrize("entry", [by_vmap, by_batch])
 def test_no_tracer_leaks(entry):
     with jax.checking_leaks():
         assert error(jax.jit(entry)(K, Y0S), exact(K, Y0S)) < 1e-12

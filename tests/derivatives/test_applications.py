@@ -83,6 +83,7 @@ def test_samples_of_an_input_and_times_between_them():
     assert error(actual, expected) < 1e-9
 
 
+@pytest.mark.slow
 def test_chaos():
     """Lorenz's system with its centre shifted is a damped, driven Poisson system."""
     sigma, beta, ts = 10.0, 8 / 3, np.array([0.0, 12.0])

@@ -37,7 +37,11 @@ def _adjoint(J, Q, y0, ts, dt, cotangent):
 adjoint = jax.jit(_adjoint)
 
 
-@pytest.mark.parametrize(("times", "gauss"), [(150, True), (3, False)], ids=["many", "few"])
+@pytest.mark.parametrize(
+    ("times", "gauss"),
+    [pytest.param(150, True, marks=pytest.mark.slow), (3, False)],
+    ids=["many", "few"],
+)
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32), st.floats(-4, 0.6), st.sampled_from([1, -1]))
 def test_against_complex_steps(times, gauss, seed, power, sign):

@@ -23,6 +23,7 @@ def test_huge_damping(mode):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_sticking_friction(mode):
     def end(friction):
         def C(q, v):

@@ -73,6 +73,7 @@ def test_vmap_of_grad_with_uneven_work(route):
     assert error(gradients, [references.jacobian(reference, x) for x in xs]) < 10 * route.tolerance
 
 
+@pytest.mark.slow
 def test_grad_of_vmap_without_jit():
     loss, reference = losses(ROUTES["nonlinear"])
     gradients = grad(lambda xs: vmap(loss)(xs).sum())(XS)

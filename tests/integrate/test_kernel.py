@@ -18,7 +18,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", cases(CASES, slow=list(CASES)[2:]))
+@pytest.mark.parametrize("case", cases(CASES, slow=[x for x in CASES if x != "projected"]))
 def test_zeros_on_the_diagonal_of_q(case):
     (damped, solver, dt), size, rng = case, 140, np.random.default_rng(0)
     J, y0 = np.eye(size, k=1) - np.eye(size, k=-1), rng.normal(size=size)

@@ -309,3 +309,26 @@ def test_a_call_that_would_step_for_minutes_warns_first():
         jg.solve(system, system.state(1.0), [0, 100], solver=jg.QLanczos())
     with pytest.raises(RuntimeWarning, match=r"1e\+08 steps"):
         jg.solve(jg.models.rigid_body([1, 2, 3]), [1, 1, 1], [0, 1], dt=1e-8)
+
+
+def ringing_rod(size):
+    """A rod with no damping, whose modes all take part in the response to a kick."""
+    K = size**2 * scipy.sparse.diags([-1.0, 2, -1], [-1, 0, 1], (size, size), format="csr")
+    M = scipy.sparse.diags([1.0, 4, 1], [-1, 0, 1], (size, size), format="csr") / 6
+    kick, ts = np.eye(size)[size // 3], np.linspace(0, 1, 5)
+    exact = by_modes(M, K, 0 * K, np.zeros((size, 1)), 0 * kick, kick, ts, 0 * ts[:, None])[0]
+    return M, K, np.append(0 * kick, M @ kick), ts, exact
+
+
+def test_a_basis_that_spans_everything_is_exact():
+    M, K, y0, ts, exact = ringing_rod(60)
+    found = jg.solve(build(M, K), y0, ts, solver=jg.RationalKrylov(max_iterations=60))
+    assert relative(found.ys[:, :60], exact) < 1e-9
+
+
+@pytest.mark.slow
+def test_sensors_keep_steps_in_reserve_for_traced_matrices():
+    M, K, y0, ts, exact = ringing_rod(400)
+    stiffness = jg.LinearCombination([K])
+    read = jax.jit(lambda x: jg.solve(build(M, stiffness(x)), y0, ts, sensors=[5, 300]).ys)
+    assert relative(read(jnp.ones(1)), exact[:, [5, 300]]) < 1e-7

@@ -27,6 +27,7 @@ def mesh():
     return beam, scipy.sparse.linalg.spsolve(beam.K.tocsc(), beam.tip)
 
 
+@pytest.mark.slow
 def test_a_mesh_in_three_dimensions():
     beam, sag = mesh()
     system = jg.PoissonSystem.from_second_order(*beam[:3])

@@ -44,6 +44,8 @@ _MAX_INPUTS = 64
 _INPUT_SHARE = 0.01
 # The default solver of single steps factorises any system up to this size.
 _DENSE = 1024
+# With `sensors`, no more entries of states than this (32 MB) are formed only to be read.
+_AFFORDABLE_STATES = 2**22
 
 
 def _is_chosen(problem: Problem, plan: Plan) -> bool:
@@ -68,12 +70,13 @@ def _suits(problem: Problem, plan: Plan) -> bool:
     return not Resolvent.exists(problem.system, len(problem.y0), _DENSE)
 
 
-def completed(plan: Plan, has_rtol: bool, sensors: Any) -> Plan:
+def completed(problem: Problem, plan: Plan, has_rtol: bool, sensors: Any) -> Plan:
     """The plan for a problem that suits. No other route follows if this one must do the reading."""
     solver: Any = plan.solver
-    if solver is None and (plan.facts.basis == "only" or sensors is not None):
+    must_read = sensors is not None and len(problem.ts) * len(problem.y0) > _AFFORDABLE_STATES
+    if solver is None and (plan.facts.basis == "only" or must_read):
         solver = RationalKrylov()
-    if sensors is not None:
+    if solver is not None and sensors is not None:
         solver = eqx.tree_at(lambda x: x.sensors, solver, sensors, is_leaf=lambda x: x is None)
     facts = dataclasses.replace(plan.facts, has_rtol=has_rtol)
     return dataclasses.replace(plan, solver=solver, facts=facts)

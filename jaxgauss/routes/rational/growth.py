@@ -62,7 +62,8 @@ def converge(
         if not seeds:
             return Grown(result, basis, 0.0)
         coarser, result, basis = result, approximate(longer), longer
-        error, sources = _SAFETY * result.distance(coarser), 2 * seeds - 1
+        spans_all = len(basis) == basis.vectors.shape[1]
+        error, sources = 0.0 if spans_all else _SAFETY * result.distance(coarser), 2 * seeds - 1
     return Grown(result, basis, error)
 
 
