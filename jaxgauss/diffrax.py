@@ -271,6 +271,7 @@ class Gauss(diffrax.AbstractAdaptiveSolver):
         other, solved, _, _ = self._solve(plain, guess, jnp.zeros_like(step.h))
         error = jnp.abs(increments.sum(0) - other.sum(0))
         # Both Gauss rules are blind to a jump near either end of the step.
-        if (missed := Signs(*signs_of(step, increments)).missed_in_time) is not None:
+        if step.dynamics.depends_on_time:
+            missed: Any = Signs(*signs_of(step, increments)).missed_in_time
             error = jnp.maximum(error, jnp.abs(missed))
         return jnp.where(solved, error, jnp.inf)

@@ -15,9 +15,9 @@ BUDGETS = {
     ("Kepler", "default", False): 158,
     ("rigid body", "default", True): 375,
     ("damped chain of 3", "default", True): 180,
-    ("chain of 5,000", "default", False): 225,
+    ("chain of 5,000", "default", False): 270,
     ("damped chain of 5,000", "default", False): 540,
-    ("chain of 5,000", "default", True): 760,
+    ("chain of 5,000", "default", True): 810,
     ("damped chain of 5,000", "default", True): 1350,
 }
 MARKS = [pytest.mark.quick] * 9 + [pytest.mark.slow] * 3

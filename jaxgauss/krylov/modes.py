@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import epsilon, nonzero
+from ..arrays import epsilon, nonzero, one_minus_cos
 from ..operators.base import dot
 from ..tracing.internals import on_this_cpu
 from .arnoldi import Basis
@@ -73,10 +73,8 @@ class Modes(NamedTuple):
 
 
 def _rotation(angles: Array) -> tuple[Array, Array]:
-    """sin and 1 - cos. XLA writes a short sine out in full, and compiles it five times longer."""
-    tangent = jnp.tan(angles / 2)
-    sine = 2 * tangent / (1 + tangent**2)
-    return sine, tangent * sine
+    """From one tangent these would compile sooner, but be half as accurate in float32."""
+    return jnp.sin(angles), one_minus_cos(angles)
 
 
 def _svd_by_qr(matrix: Array) -> Any:

@@ -12,7 +12,7 @@ from ..status import Status
 Test = Callable[[Problem, Plan], bool]
 # Up to this size a Krylov basis spans everything.
 WHOLE_SPACE = 128
-# Up to this many saved times, each may end a series or a basis. More are read off one basis.
+# Up to this many saved times, each may end a series. More are read off one basis.
 _FEW_TIMES = 32
 
 

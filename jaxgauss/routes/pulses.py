@@ -105,7 +105,7 @@ def _solve(problem: Problem, advance: Callable[..., Vector]) -> tuple[Path, Repo
         y, lost = compensated(y, lost, change, count > 0)
         return (y, lost), y
 
-    ends = lax.scan(cross, (y0, jnp.zeros_like(y0)), (matrices, counts))[1]
+    ends: Array = lax.scan(cross, (y0, jnp.zeros_like(y0)), (matrices, counts))[1]
     saved = ends[jnp.flatnonzero(grid.saved, size=len(problem.ts) - 1)]
     ys = jnp.concatenate([y0[None], jnp.where(ok, saved, jnp.nan)])
     steps = jnp.sum(counts.astype(int))

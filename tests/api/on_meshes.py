@@ -16,7 +16,18 @@ from jax.sharding import AxisType, NamedSharding  # noqa: E402
 from jax.sharding import PartitionSpec as P  # noqa: E402
 
 import jaxgauss as jg  # noqa: E402
-from tests.api.rotations import OPTIONS, Y0S, K, agrees, by_batch, by_step, by_vmap, system  # noqa: E402
+from tests.api.rotations import (  # noqa: E402
+    OPTIONS,
+    Y0S,
+    K,
+    agrees,
+    by_batch,
+    by_step,
+    by_vmap,
+    exact,
+    system,
+)
+from tests.references import error  # noqa: E402
 
 EXPLICIT = jax.make_mesh((2,), ("x",), (AxisType.Explicit,))
 AUTO = jax.make_mesh((2,), ("x",), (AxisType.Auto,))
@@ -42,6 +53,12 @@ def on_mesh(function, mesh, context=contextlib.nullcontext, **options):
     assert ys.sharding.is_equivalent_to(NamedSharding(mesh, P("x")), ys.ndim), ys.sharding
 
 
+def without_jit(function):
+    """On explicit axes, a bare `grad` of any function needs `set_mesh`. Values do not."""
+    assert error(np.asarray(function(*placed(EXPLICIT))), exact(K, Y0S)) < 1e-12
+    on_mesh(function, EXPLICIT, jax.set_mesh, transform=lambda f: f)
+
+
 @check
 def shard_map():
     on_mesh(per_device(by_vmap), EXPLICIT, jax.set_mesh)
@@ -60,7 +77,7 @@ def shard_map_without_checks():
 
 @check
 def shard_map_without_jit():
-    on_mesh(per_device(by_vmap), EXPLICIT, transform=lambda f: f)
+    without_jit(per_device(by_vmap))
 
 
 @check
@@ -83,7 +100,7 @@ def vmap_under_set_mesh():
 
 @check
 def batch_on_explicit_inputs():
-    on_mesh(by_batch, EXPLICIT, transform=lambda f: f)
+    without_jit(by_batch)
 
 
 @check

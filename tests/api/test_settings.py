@@ -38,7 +38,9 @@ def mean(z):
 def by_diffrax(k, y0s, mix=lambda z: z):
     def one(y0):
         term, solver = PoissonTerm(lambda k: system(k, mix)), Gauss(2, jg.Picard())
-        return diffrax.diffeqsolve(term, solver, 0.0, 1.0, DT, y0, k, max_steps=4).ys[0]
+        # Diffrax's default adjoint loses the name of the axis, with its own solvers too.
+        options = {"max_steps": 4, "adjoint": diffrax.DirectAdjoint()}
+        return diffrax.diffeqsolve(term, solver, 0.0, 1.0, DT, y0, k, **options).ys[0]
 
     return jax.vmap(one, axis_name="members")(y0s)
 

@@ -10,8 +10,8 @@ from ...operators.entries import diagonal, places
 _WITH_STEPS = 10
 # Each of them then applies the inverse of a consistent mass matrix, by this many iterations.
 _MASS_ITERATIONS = 40
-# In operations on matrix entries: a third of a second, and half a minute.
-_QUICK, _BEARABLE = 3e8, 3e10
+# In operations on matrix entries: a third of a second, three seconds, and half a minute.
+_QUICK, _DEAR, _BEARABLE = 3e8, 3e9, 3e10
 # With fewer radians than this, a polynomial basis is not much longer than a rational one.
 _STIFF = 300
 
@@ -39,6 +39,10 @@ class Effort(NamedTuple):
     @property
     def favours_a_basis(self) -> bool:
         return self.radians > _STIFF and self.stepping > max(_QUICK, self.factorising)
+
+    @property
+    def steps_are_dear(self) -> bool:
+        return self.stepping > _DEAR
 
     @property
     def allows_steps(self) -> bool:

@@ -19,7 +19,8 @@ from .schedule import Schedule, Timeline
 from .structure import Refusal, Rows, Structure, pole_for, times
 
 # Where steps can take over, a basis is not grown past the size at which it starts to be dear.
-# And it must do better than `rtol`, as steps would meet that in the stricter norm of the energy.
+# And it aims below `rtol`, as steps would meet that in the stricter norm of the energy. The
+# rounding of K can put that aim out of reach, which is no reason to take dear steps.
 _TRIAL_VECTORS, _TRIAL_MARGIN = 120, 0.01
 # An error from single precision that a plot would show.
 _NOTICEABLE = 1e-2
@@ -95,7 +96,7 @@ def _structure(model: Model, duration: float) -> Structure:
 def _solve(job: Job, settings: Settings) -> Solved:
     model, limit, driven = job.model, settings.limit, len(job.model.loads) > 0
     duration, has_successor = float(job.timeline.times[-1] - job.timeline.times[0]), False
-    rtol = float(job.rtol)
+    rtol = aim = float(job.rtol)
     if settings.optional:
         effort = Effort.of(model.M, model.K, model.C, duration, driven)
         has_successor = effort.allows_steps
@@ -104,7 +105,8 @@ def _solve(job: Job, settings: Settings) -> Solved:
         ):
             raise Refusal(Status.NOT_CONVERGED)
         if has_successor:
-            limit, rtol = _TRIAL_VECTORS, _TRIAL_MARGIN * rtol
+            limit, aim = _TRIAL_VECTORS, _TRIAL_MARGIN * rtol
+            rtol = rtol if effort.steps_are_dear else aim
     if job.status != Status.OK:
         raise Refusal(Status(int(job.status)))
     schedule, structure = (
@@ -119,7 +121,7 @@ def _solve(job: Job, settings: Settings) -> Solved:
         lambda basis: Response(Motion(basis, excitation, schedule)),
         start,
         len(start) + len(model.loads),
-        rtol,
+        aim,
         limit,
     )
     motion = grown.result.motion

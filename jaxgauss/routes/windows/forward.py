@@ -26,7 +26,7 @@ from ...packing import packed_loop
 from ...solvers.qlanczos import QLanczos
 from ...status import MAX_STEPS, Status
 from ...tracing.control import anywhere, select
-from ..base import WHOLE_SPACE, goes_gap_by_gap
+from ..base import WHOLE_SPACE
 from ..clock import Clock, follows_exact_flow
 
 CAPACITY = 96
@@ -283,17 +283,11 @@ class Windows:
 
     def run(self) -> tuple[Path, Report]:
         ts, y0 = self.problem.ts, self.problem.y0
-        # Behind the series this route seldom runs, so there it is the smaller program.
-        by_gaps = goes_gap_by_gap(self.problem, self.plan)
-        block = 1 if by_gaps else min(len(ts) - 1, max(16, 2**13 // len(y0)))
+        block = min(len(ts) - 1, max(16, 2**13 // len(y0)))
 
         def one_window(carry: tuple) -> tuple:
             at, vectors, ys = carry
-            if by_gaps:
-                to, window, _ = self.within_gap(at, vectors)
-                ys = lax.dynamic_update_index_in_dim(ys, to.y, at.gap + 1, 0)
-            else:
-                to, window, ys = self._across_gaps(at, vectors, ys, block)
+            to, window, ys = self._across_gaps(at, vectors, ys, block)
             progress.report(self.plan.progress, ts, self.time(at), self.time(to))
             return to, window.basis.vectors, ys
 
