@@ -241,7 +241,7 @@ def planets(years=100_000, target=1e-5):
 
     peer = dopri8(field, np.stack([q, v]), years)
     rows = [
-        measure("jaxgauss, order 16, Picard", fixed, error, [5.0, 4.0, 3.2, 2.5, 2.0], target),
+        measure("jaxgauss, order 16, Picard", fixed, error, [3.2, 2.8, 2.5, 2.0], target),
         measure("Diffrax Dopri8", peer, error, tolerances_from(1e-12), target),
     ]
     if heyoka:

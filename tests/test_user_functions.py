@@ -130,3 +130,38 @@ def test_second_derivative_of_a_squared_loss_over_a_batch():
 def test_clock_times_that_single_precision_cannot_hold_are_refused():
     with jax.enable_x64(False), pytest.raises(ValueError, match="Subtract `ts.0.`"):
         jg.solve(jg.PoissonSystem(ROTATION, [1, 1]), [1, 0], 1.7e9 + np.linspace(0, 10, 60))
+
+
+def _on_host(function, z):
+    return jax.pure_callback(
+        function, jax.ShapeDtypeStruct(z.shape, z.dtype), z, vmap_method="expand_dims"
+    )
+
+
+GAINS = np.ones(1)
+REVERSE_RULES = {
+    "plain": (jnp.sin, jnp.cos),
+    "constants": (lambda z: jnp.sum(GAINS * jnp.sin(z)), jnp.cos),
+    "callback": (lambda z: _on_host(np.sin, z), lambda z: _on_host(np.cos, z)),
+}
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [x if x == "constants" else pytest.param(x, marks=pytest.mark.slow) for x in REVERSE_RULES],
+)
+def test_a_function_with_only_a_reverse_rule(rule):
+    """The radius is constant, so the rate of turning is too."""
+    value, slope = REVERSE_RULES[rule]
+    sine = jax.custom_vjp(value)
+    scale = (lambda c: _on_host(np.array, c)) if rule == "callback" else lambda c: c
+    sine.defvjp(lambda z: (sine(z), z), lambda z, cotangent: (scale(cotangent) * slope(z),))
+
+    def position(k):
+        system = jg.PoissonSystem(
+            lambda y: sine(k * y @ y) * np.array([[0, 1], [-1, 0]]), np.ones(2)
+        )
+        return jg.solve(system, [1.0, 0], [0, 1]).ys[-1, 0]
+
+    exact = np.cos(np.sin(0.7)), -np.sin(np.sin(0.7)) * np.cos(0.7)
+    np.testing.assert_allclose(jax.value_and_grad(position)(0.7), exact, rtol=1e-8)

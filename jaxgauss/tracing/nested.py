@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax.flatten_util import ravel_pytree
 from jax.sharding import use_abstract_mesh
 
 from .internals import NO_MESH, without_varying_checks
@@ -52,21 +54,40 @@ def _among(floats: Sequence[Any], like: Sequence[Any], other: Callable[[Any], An
     return [next(remaining) if _floats([x]) else other(x) for x in like]
 
 
+def _jvp_from_vjp(function: Callable[..., Any], point: list[Any], changes: list[Any]) -> tuple:
+    """Newton's method and the control of steps need a forward mode, which `custom_vjp` lacks."""
+    values, pull_back = jax.vjp(function, *point)
+    flat, unravel = ravel_pytree(values)
+    try:
+        return values, jax.vjp(pull_back, values)[1](tuple(changes))[0]
+    except ValueError:  # A rule with a callback or a `while_loop` has no transpose.
+        units = jnp.eye(flat.size, dtype=flat.dtype)
+        rows = lax.map(lambda unit: ravel_pytree(pull_back(unravel(unit)))[0], units)
+        return values, unravel(jnp.sum(rows * ravel_pytree(changes)[0], axis=1))
+
+
 def _custom(equation: Any, mesh: Any, replay: Replay) -> Callable[..., list[Any]]:
     """The function, with its rule. That may call it again, so it is traced only when needed."""
     inputs, outputs = ([x.aval for x in side] for side in (equation.invars, equation.outvars))
     count, body = len(inputs), replay(equation.params["call_jaxpr"])
-
-    def original(operands: list[Any]) -> Callable[..., list[Any]]:
-        return lambda *moved: _floats(
-            bind(equation.primitive, equation.params, _among(moved, operands, lambda x: x))
-        )
+    closed = equation.params["num_consts"]
 
     def pushed(x: list[Any]) -> Any:
-        return jax.jvp(original(x[:count]), _floats(x[:count]), x[count:])[1]
+        """A rule covers the arguments, and not the constants that the function closes over."""
+        constants, arguments, split = x[:closed], x[closed:count], count + len(_floats(x[:closed]))
 
-    def pulled(x: list[Any]) -> Any:
-        return jax.vjp(original(x[:count]), *_floats(x[:count]))[1](x[count:])
+        def by_rule(*moved: Any) -> list[Any]:
+            operands = [*constants, *_among(moved, arguments, lambda x: x)]
+            return _floats(bind(equation.primitive, equation.params, operands))
+
+        def by_body(*moved: Any) -> list[Any]:
+            return _floats(body([*_among(moved, constants, lambda x: x), *arguments]))
+
+        jvp = jax.jvp if equation.primitive.name == "custom_jvp_call" else _jvp_from_vjp
+        found = jvp(by_rule, _floats(arguments), x[split:])[1]
+        if split == count:
+            return found
+        return list(map(jnp.add, found, jax.jvp(by_body, _floats(constants), x[count:split])[1]))
 
     # JAX keeps the trace of a rule, with the mesh that was set when it was first needed.
     def tangent(operands: Sequence[Any], changes: Sequence[Any]) -> tuple[list, list]:
@@ -75,26 +96,17 @@ def _custom(equation: Any, mesh: Any, replay: Replay) -> Callable[..., list[Any]
             values, found = forward(*operands), rule([*operands, *_floats(changes)])
         return values, _among(found, outputs, lambda x: np.zeros(x.shape, jax.dtypes.float0))
 
-    def saving(*operands: Any) -> tuple[list, tuple]:
-        with use_abstract_mesh(NO_MESH):
-            return reverse(*operands), operands
-
-    def cotangent(operands: Sequence[Any], changes: Sequence[Any]) -> tuple:
-        rule = replay(_traced_on(mesh, pulled, [*inputs, *_floats(outputs)]))
-        with use_abstract_mesh(NO_MESH):
-            return tuple(_among(rule([*operands, *_floats(changes)]), inputs, lambda _: None))
-
-    forward, reverse = jax.custom_jvp(lambda *x: body(x)), jax.custom_vjp(lambda *x: body(x))
+    forward = jax.custom_jvp(lambda *x: body(x))
     forward.defjvp(tangent)
-    reverse.defvjp(saving, cotangent)
-    return forward if equation.primitive.name == "custom_jvp_call" else reverse
+    return forward
 
 
 def without_mesh(equation: Any, replay: Replay) -> Any:
-    """A jaxpr that does what `equation` does; or None if that can already run on any mesh."""
+    """A jaxpr that does what `equation` does; or None if that suits any mesh and both modes."""
     meshes = (x.aval.sharding.mesh for x in (*equation.invars, *equation.outvars))
-    mesh, name = next((x for x in meshes if not x.empty), None), equation.primitive.name
-    if mesh is None or name == "shard_map" or not list(jaxprs_in_params(equation.params)):
+    mesh, name = next((x for x in meshes if not x.empty), NO_MESH), equation.primitive.name
+    is_nested = name != "shard_map" and bool(list(jaxprs_in_params(equation.params)))
+    if name != "custom_vjp_call" and (mesh.empty or not is_nested):
         return None
 
     def function(operands: list[Any]) -> list[Any]:
