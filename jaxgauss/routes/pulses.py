@@ -44,8 +44,12 @@ def _product(matrix: Matrix, v: Vector) -> Vector:
 
 def _step(matrix: Matrix, y: Vector) -> Vector:
     """exp(A) y - y, by Horner's rule."""
-    divisors = np.arange(_TERMS[y.dtype.name], 0, -1, dtype=y.dtype)
-    return lax.scan(lambda x, k: (_product(matrix, y + x) / k, None), 0 * y, divisors)[0]
+
+    def term(x: Vector, k: Array) -> tuple[Vector, None]:
+        # XLA could multiply by a rounded 1 / k, which errs alike in every step: a drift.
+        return _product(matrix, y + x) / lax.optimization_barrier(jnp.full_like(y, k)), None
+
+    return lax.scan(term, 0 * y, np.arange(_TERMS[y.dtype.name], 0, -1, dtype=y.dtype))[0]
 
 
 def _steps(matrix: Matrix, count: Count, y: Vector) -> Vector:
