@@ -45,7 +45,7 @@ def _product(matrix: Matrix, v: Vector) -> Vector:
 def _step(matrix: Matrix, y: Vector) -> Vector:
     """exp(A) y - y, by Horner's rule."""
 
-    def term(x: Vector, k: Array) -> tuple[Vector, None]:
+    def term(x: Vector, k: Any) -> tuple[Vector, None]:
         # XLA could multiply by a rounded 1 / k, which errs alike in every step: a drift.
         return _product(matrix, y + x) / lax.optimization_barrier(jnp.full_like(y, k)), None
 
