@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..operators.base import Vector
@@ -18,7 +19,8 @@ class _Springs(Pure):
     beta: Vector
 
     def __call__(self, q: Vector) -> Float[Array, ""]:
-        r = jnp.pad(q, (0, 1)) - jnp.pad(q, (1, 0))
+        # Or XLA would compute each spring's force again for the mass at its other end.
+        r = lax.optimization_barrier(jnp.pad(q, (0, 1)) - jnp.pad(q, (1, 0)))
         return jnp.sum(r * r * (self.springs / 2 + r * (self.alpha / 3 + r * (self.beta / 4))))
 
 

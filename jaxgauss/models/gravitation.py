@@ -1,9 +1,12 @@
 """Point masses that attract each other."""
 
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import on_host
@@ -13,6 +16,33 @@ from ..tracing.capture import Pure
 from .parameters import not_negative, per_element, positive
 from .scalars import single
 
+Places = Float[Array, "bodies dimensions"]
+
+
+def _pairs(x: Places, masses: Vector, gravity: Array, softening: Array) -> tuple[Array, Array]:
+    """G m m' / r and 1 / r for all ordered pairs: twice the work of a list, but no scatter."""
+    itself = jnp.eye(len(x), dtype=bool)
+    squares = sum(((c[:, None] - c) ** 2 for c in jnp.unstack(x, axis=1)), softening**2)
+    nearness = 1 / jnp.sqrt(jnp.where(itself, 1, squares))
+    # G m comes first, as the product of two masses in kilograms can overflow float32.
+    return jnp.where(itself, 0, gravity * masses) * nearness * masses[:, None], nearness
+
+
+@jax.custom_jvp
+def _potential(x: Places, *parameters: Array) -> Float[Array, ""]:
+    return -jnp.sum(_pairs(x, *parameters)[0]) / 2
+
+
+@_potential.defjvp
+def _potential_jvp(values: tuple, changes: tuple) -> tuple[Array, Array]:
+    """A pair pulls alike on both bodies, so one sum gives the forces where autodiff takes two."""
+    x = values[0]
+    (bonds, nearness), (change, _) = jax.jvp(partial(_pairs, x), values[1:], changes[1:])
+    # Or XLA would take each root again for every coordinate.
+    stiffness = lax.optimization_barrier(bonds * nearness * nearness)
+    gradient = jnp.sum(stiffness[:, :, None] * (x - x[:, None]), axis=0)
+    return -jnp.sum(bonds) / 2, jnp.sum(gradient * changes[0]) - jnp.sum(change) / 2
+
 
 class _Attraction(Pure):
     masses: Float[Array, " bodies"]
@@ -20,13 +50,8 @@ class _Attraction(Pure):
     softening: Float[Array, ""]
 
     def __call__(self, q: Vector) -> Float[Array, ""]:
-        # All ordered pairs: twice the arithmetic of a list of pairs, but nothing to scatter.
-        itself = jnp.eye(len(self.masses), dtype=bool)
-        coordinates = jnp.unstack(q.reshape(len(self.masses), -1), axis=1)
-        squares = sum(((x[:, None] - x) ** 2 for x in coordinates), self.softening**2)
-        # G m comes first, as the product of two masses in kilograms can overflow float32.
-        pulls = jnp.where(itself, 0, self.gravity * self.masses)
-        return -jnp.sum(pulls / jnp.sqrt(jnp.where(itself, 1, squares)) * self.masses[:, None]) / 2
+        places = q.reshape(len(self.masses), -1)
+        return _potential(places, self.masses, self.gravity, self.softening)
 
 
 def n_body(

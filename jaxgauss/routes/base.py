@@ -12,8 +12,6 @@ from ..status import Status
 Test = Callable[[Problem, Plan], bool]
 # Up to this size a Krylov basis spans everything.
 WHOLE_SPACE = 128
-# Up to this many saved times, each may end a series. More are read off one basis.
-_FEW_TIMES = 32
 
 
 def never(problem: Problem, plan: Plan) -> bool:
@@ -55,9 +53,3 @@ def reuses_basis(problem: Problem, plan: Plan) -> bool:
         isinstance(solver, QLanczos) and solver.reuse and solver.atol is None
     )
     return allowed and problem.system.is_linear and not plan.single_step
-
-
-def goes_gap_by_gap(problem: Problem, plan: Plan) -> bool:
-    """Whether this is the default solve of a large system, with few saved times."""
-    is_default = plan.solver is None and problem.dt is None
-    return is_default and len(problem.y0) > WHOLE_SPACE and len(problem.ts) <= _FEW_TIMES

@@ -67,6 +67,11 @@ class PoissonSystem(eqx.Module):
                 "`Q` must be constant. For an energy that changes, leave it out and give "
                 "`H=Timed(lambda t, y: ...)`."
             )
+        if G is not None and isinstance(J, Controlled):
+            raise ValueError(
+                "The inputs already act through the controls in `J`, so they cannot drive `G` "
+                "too. Leave `G` out, or write the controls as `J=Timed(lambda t, y: ...)`."
+            )
         self.J, self.Q = as_term(J, "J"), None if Q is None else as_operator(Q, "Q")
         self.R = None if R is None else as_term(R, "R")
         self.G = None if G is None else as_term(G, "G")

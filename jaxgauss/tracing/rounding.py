@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from .lanewise import REARRANGING
 from .program import Operation, trace
 
-_EXACT = REARRANGING | {"neg", "abs", "select_n", "max", "min", "convert_element_type", "name"}
+_UNCHANGING = {"convert_element_type", "name", "optimization_barrier"}
+_EXACT = REARRANGING | _UNCHANGING | {"neg", "abs", "select_n", "max", "min"}
 
 
 def with_rounding(

@@ -110,6 +110,12 @@ def test_a_batch_with_a_bad_member():
     assert np.isnan(ys[2:, 1:]).all()
 
 
+def test_inputs_cannot_drive_controls_and_forces_at_once():
+    system = jg.models.schroedinger(np.eye(2), [np.eye(2)])
+    with pytest.raises(ValueError, match="cannot drive `G`"):
+        jg.PoissonSystem(system.J, system.Q, G=np.ones((2, 1)))
+
+
 def test_a_run_that_would_never_end_is_refused():
     with pytest.raises(jg.SolveError, match="more than the limit"):
         solved(1e12 * PULSE)

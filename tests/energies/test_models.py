@@ -76,6 +76,21 @@ def test_n_body_forces(softening):
     assert_allclose(found, np.ravel([p / masses[:, None], forces]), 1e-12)
 
 
+def test_n_body_derivatives_of_forces():
+    def potential(x):
+        places, (i, j) = x[5:].reshape(3, 2), np.triu_indices(3, 1)
+        distances = jnp.hypot(jnp.linalg.norm(places[i] - places[j], axis=1), x[4])
+        return -x[3] * jnp.sum(x[i] * x[j] / distances)
+
+    def energy(x):
+        system = models.n_body(x[:3], x[3], dimensions=2, softening=x[4])
+        return system.energy(jnp.append(x[5:], jnp.zeros(6)))
+
+    x = np.random.default_rng(0).uniform(0.5, 2, 11)
+    found, expected = (jax.jit(jax.hessian(f))(x) for f in (energy, potential))
+    assert_allclose(found, expected, 1e-11, 1e-13)
+
+
 @pytest.mark.parametrize("size", [6, pytest.param(10_000, marks=pytest.mark.slow)])
 def test_fput_chain(size):
     masses, (k, beta) = RANDOM.uniform(1, 2, size), RANDOM.uniform(0.5, 1, (2, size + 1))

@@ -19,8 +19,8 @@ from .schedule import Schedule, Timeline
 from .structure import Refusal, Rows, Structure, pole_for, times
 
 # Where steps can take over, a basis is not grown past the size at which it starts to be dear.
-# And it aims below `rtol`, as steps would meet that in the stricter norm of the energy. The
-# rounding of K can put that aim out of reach, which is no reason to take dear steps.
+# And it aims below `rtol`, as steps would meet that in the stricter norm of the energy.
+# To miss that aim and yet meet `rtol` is no reason to take dear steps.
 _TRIAL_VECTORS, _TRIAL_MARGIN = 120, 0.01
 # An error from single precision that a plot would show.
 _NOTICEABLE = 1e-2

@@ -1,9 +1,12 @@
 """Large lossless linear systems: the exact flow as Chebyshev series, and their adjoint."""
 
 from ...integrate.problem import Plan, Problem
-from ..base import WHOLE_SPACE, Route, goes_gap_by_gap, reuses_basis
+from ..base import WHOLE_SPACE, Route, reuses_basis
 from ..windows.adjoint import MANY_TIMES
 from . import adjoint, forward
+
+# Up to this many saved times, each may end a series. More are read off one basis.
+_FEW_TIMES = 32
 
 
 def _applies(problem: Problem, plan: Plan) -> bool:
@@ -11,7 +14,8 @@ def _applies(problem: Problem, plan: Plan) -> bool:
 
 
 def _suits(problem: Problem, plan: Plan) -> bool:
-    return goes_gap_by_gap(problem, plan) and _applies(problem, plan)
+    pays = len(problem.y0) > WHOLE_SPACE and len(problem.ts) <= _FEW_TIMES
+    return pays and problem.dt is None and _applies(problem, plan)
 
 
 def _suits_gradient(problem: Problem, plan: Plan) -> bool:
