@@ -101,9 +101,10 @@ def kepler(periods=1_000, target=1e-6):
     def row(name, solve, loosest):
         return measure(name, solve, relative_error(y0), tolerances_from(loosest), target)
 
+    # A looser `rtol` would meet the target too, but is slower: more steps need a pass to keep H.
     rows = [
-        row("jaxgauss, adaptive, Picard", ours(system, y0, end, "rtol", solver=jg.Picard()), 1e-3),
-        row("jaxgauss, adaptive, default solver", ours(system, y0, end, "rtol"), 1e-3),
+        row("jaxgauss, adaptive, Picard", ours(system, y0, end, "rtol", solver=jg.Picard()), 1e-8),
+        row("jaxgauss, adaptive, default solver", ours(system, y0, end, "rtol"), 1e-8),
         row("Diffrax Dopri8", dopri8(field, y0, end), 1e-10),
     ]
     if heyoka:
