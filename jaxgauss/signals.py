@@ -103,7 +103,7 @@ def sampled(times: Any, values: Any, kind: Literal["hold", "linear", "cubic"] = 
     fewest = {"hold": 1, "linear": 2, "cubic": 4}[kind]
     if times.ndim != 1 or values.ndim > 2 or values.shape[:1] != times.shape or len(times) < fewest:
         raise ValueError(
-            f"A {kind} signal needs 1-D `times` with at least {fewest} samples, and `values` with "
+            f"A {kind} signal needs 1-D `times` of length {fewest} or more, and `values` with "
             f"one row for each; got shapes {times.shape} and {values.shape}."
         )
     dtype = jnp.result_type(times, values)

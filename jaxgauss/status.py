@@ -45,8 +45,8 @@ _MESSAGES = {
     ),
     Status.STEP_COLLAPSED: (
         "The step size collapsed before `rtol` was met. Look for a singularity, such as a "
-        "collision or a kink in H, and smooth it; loosen `rtol`; raise `order` or the solver's "
-        "`max_iterations`; or pass a fixed `dt`."
+        "collision or a kink in H, and smooth it (`n_body` has `softening`). If there is none, "
+        "loosen `rtol`, raise `order` or the solver's `max_iterations`, or pass a fixed `dt`."
     ),
     Status.TOO_MANY_STEPS: (
         f"The solve would take more than the limit of {MAX_STEPS:.0e} steps. Use a larger `dt` "

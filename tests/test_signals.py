@@ -38,7 +38,7 @@ def test_one_held_sample():
         (([0, 1, np.inf], [1, 2, 3]), "`times` must be finite"),
         (([0, 1, 2], [1, np.nan, 3]), "`values` contains NaN"),
         (([0, 1, 2], [1, 2]), "one row for each"),
-        (([0, 1, 2], [1, 2, 3], "cubic"), "at least 4 samples"),
+        (([0, 1, 2], [1, 2, 3], "cubic"), "length 4 or more"),
         (([0, 1, 2], [1, 2, 3], "nearest"), "`kind` must be one of"),
     ],
 )

@@ -158,8 +158,9 @@ def model_requirements(
     found = _operator(system.Q, "Q", 1 / weights, checked)
     if system.H is not None:
         message = (
-            "The energy `H` is NaN or infinite at `y0`. Check it there; a mass matrix M(q) must "
-            "be symmetric and positive definite."
+            "The energy `H` is NaN or infinite at `y0`. Look for a singularity there, such as two "
+            "bodies in one place; for overflow, which float64 or other units cure; or for a mass "
+            "matrix M(q) that is not symmetric and positive definite."
         )
         found.append(Requirement(jnp.isfinite(energy_at(system, y0, start)), message))
     for name, term in ("J", system.J), ("R", system.R):

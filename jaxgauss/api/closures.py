@@ -3,10 +3,9 @@
 Its functions are captured as they are now, and its known values are checked.
 """
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +26,7 @@ from ..system.poisson import energy_at, has_complex_operators
 from ..system.terms import Controlled
 from ..tracing.capture import Pure, capture
 from .arguments import Options
+from .blame import blaming_inputs, blaming_term
 from .known import check_known
 
 
@@ -72,29 +72,6 @@ def check_state_size(system: PoissonSystem, size: int) -> None:
         if isinstance(system, SecondOrderSystem):
             message += " Build it with `system.state(positions, velocities)`."
         raise ValueError(message)
-
-
-@contextlib.contextmanager
-def _blaming(name: str, advice: str) -> Iterator[None]:
-    """Say whose function a type error comes from, and what that function must be."""
-    try:
-        yield
-    except TypeError as error:
-        cause = str(error).strip().splitlines()[0] if str(error).strip() else "it raised"
-        raise TypeError(
-            f"`{name}` cannot be traced ({cause}). {advice} Write it with `jax.numpy`, using "
-            "`jnp.where` in place of `if`."
-        ) from error
-
-
-_INPUTS = (
-    "`inputs` must be a function of the time alone. For samples, use `sampled(times, values)`. "
-    "For feedback from the state, give `G=Timed(lambda t, y: ...)` and a constant input."
-)
-_TERM = (
-    "It must be a function of the state alone; for one of the time too, wrap it as "
-    "`Timed(lambda t, y: ...)`."
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,7 +125,7 @@ class _Closer:
             )
         if not is_state_function(term) or (isinstance(term, Pure) and not self.is_complex):
             return term
-        with _blaming(f"{name}(t, y)" if isinstance(term, Timed) else f"{name}(y)", _TERM):
+        with blaming_term(term, name):
             found = Product(capture(product, *self._place(term), self._vector(columns)))
         return Timed(found) if isinstance(term, Timed) else found
 
@@ -160,7 +137,7 @@ class _Closer:
             )
         if system.H is None or _is_pure(system.H):
             return system.H
-        with _blaming("H", _TERM):
+        with blaming_term(system.H, "H"):
             found = capture(
                 lambda *x: energy_at(system, x[-1], *x[:-1]).astype(self.dtype),
                 *self._place(system.H),
@@ -168,7 +145,8 @@ class _Closer:
         return Timed(found) if isinstance(system.H, Timed) else found
 
     def model(self, system: PoissonSystem, inputs: Any) -> tuple[PoissonSystem, Any]:
-        J, G = system.J, None
+        # H comes first: a damping C(q, v) calls it, and would be blamed for its faults.
+        J, G, H = system.J, None, self.energy(system)
         if isinstance(J, Controlled):
             J, inputs = J.drift if inputs is None else _driven(J, inputs), None
         if inputs is not None:
@@ -176,11 +154,11 @@ class _Closer:
             G = self.operator(system.G, "G", count)
         square = {"J": J, "Q": system.Q, "R": system.R}
         terms = {name: self.operator(term, name, self.size) for name, term in square.items()}
-        return system._with(**terms, G=G, H=self.energy(system)), inputs
+        return system._with(**terms, G=G, H=H), inputs
 
 
 def input_at(inputs: Any, t: Array) -> Array:
-    with _blaming("inputs", _INPUTS):
+    with blaming_inputs():
         u = jnp.atleast_1d(number_array(inputs(t), "inputs(t)"))
     if u.ndim != 1:
         raise ValueError(f"`inputs` must return a number or a 1-D array; got shape {u.shape}.")

@@ -87,7 +87,9 @@ def as_operator(value: Any, name: str) -> AnyOperator:
     if callable(value):
         raise ValueError(
             f"`{name}` must be a constant operator here, not a function or a SciPy "
-            "LinearOperator. For a product v -> A v written in JAX, use `MatrixFree(function)`."
+            "LinearOperator. For a product v -> A v written in JAX, use `MatrixFree(function)`. "
+            "A stiffness that changes goes into `V`, a load into `G`, and a Hamiltonian into "
+            "`controls`."
         )
     array = number_array(value, name)
     if array.ndim not in (1, 2):

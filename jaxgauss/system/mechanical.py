@@ -160,8 +160,9 @@ class SecondOrderSystem(PoissonSystem):
         half = self.J.half or max(x.shape[-1] if x.ndim else 1 for x in given)
         if any(x.ndim and x.shape[-1] != half for x in given):
             raise ValueError(
-                f"`positions` and `velocities` must have {half} entries each; got shapes "
-                f"{given[0].shape} and {given[1].shape}."
+                f"`positions` and `velocities` must have {half} entries each, along their last "
+                f"axis; got shapes {given[0].shape} and {given[1].shape}. Flatten a grid or a list "
+                "of bodies with `ravel()`, and check the `dimensions` of `n_body`."
             )
         shape, M = jnp.broadcast_shapes(given[0].shape, given[1].shape, (half,)), self.M
 

@@ -47,8 +47,9 @@ class Controlled(Operator):
     def times(self, u: Array, v: Vector) -> Vector:
         if u.shape != (len(self.controls),) or jnp.iscomplexobj(u):
             raise ValueError(
-                f"`inputs` must give {len(self.controls)} real values, one for each control; got "
-                f"{u.dtype} with shape {u.shape}."
+                f"`inputs` must give real values of shape {(len(self.controls),)}, one for each "
+                f"control; got {u.dtype} with shape {u.shape}. A complex pulse takes two controls, "
+                "one for each of its parts."
             )
         return sum((u[j] * apply(x, v) for j, x in enumerate(self.controls)), self.mv(v))
 

@@ -193,6 +193,20 @@ def test_a_bad_energy_is_named(H, y0, message):
         jg.solve(jg.PoissonSystem([[0, 1], [-1, 0]], H=H), y0, TS)
 
 
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ({"V": lambda t, q: t * q @ q}, "`M` or `V` cannot.*Timed.lambda t, q:"),
+        ({"V": lambda t, q: t * q @ q, "C": lambda q, v: v**2}, "`M` or `V` cannot"),
+        ({"V": jg.Timed(lambda q: q @ q)}, "its arguments are .t, q.\\.$"),
+        ({"V": lambda q: q @ q, "C": lambda v: v**2}, "`C` cannot.*arguments .q, v"),
+    ],
+)
+def test_a_function_is_named_as_the_user_wrote_it(terms, message):
+    with pytest.raises(TypeError, match=message):
+        jg.solve(jg.PoissonSystem.from_second_order([1.0], **terms), [1, 0], TS)
+
+
 def test_no_step_of_a_network_fails_by_rounding():
     """In so many steps, some defects lie within a rounding error of their bound."""
     network = eqx.nn.MLP(2, "scalar", 16, 1, jnp.tanh, key=jax.random.key(0))
