@@ -10,6 +10,9 @@ from .segments import Segments
 _GROWTH = 1.7
 # The first stretch has this many times at least, and this share of a segment at most.
 _FEWEST, _LONGEST_START = 3, 1 / 16
+# A restart's first stretch is from this share of the guess's up to this many half-periods. If all
+# were short, the noise in one stretch could lead every start to the same wrong minimum.
+_SHORTEST_RESTART, _LONGEST_RESTART = 2**-0.5, 4
 # A stretch that is over this share of the next is not worth fitting by itself.
 _NEARLY_ALL = 0.8
 # Samples kept in half a period of the fastest mode, so that one twice as fast is still resolved;
@@ -52,12 +55,21 @@ class Horizons:
 
     def __init__(self, objective: Objective, guess: Point):
         segments = objective.segments
-        self._first = min(_half_period(segments, guess), _LONGEST_START * segments.length)
+        self._half_period = _half_period(segments, guess)
+        self._first = min(self._half_period, _LONGEST_START * segments.length)
         self._counts = np.cumsum(segments.present.sum((0, 2)))
 
-    def starting_at(self, half_periods: float) -> list[int]:
+    def for_guess(self) -> list[int]:
+        return self._starting_at(self._first)
+
+    def for_restart(self, random: np.random.Generator) -> list[int]:
+        shortest, longest = _SHORTEST_RESTART * self._first, _LONGEST_RESTART * self._half_period
+        share = random.uniform()
+        return self._starting_at(shortest ** (1 - share) * longest**share)
+
+    def _starting_at(self, first: float) -> list[int]:
         """After their first, all lists have the same horizons, at which starts can be compared."""
-        lengths = [max(half_periods * self._first, _FEWEST)]
+        lengths = [max(first, _FEWEST)]
         rung, whole = max(self._first, _FEWEST), len(self._counts)
         while rung < whole:
             if _NEARLY_ALL * rung > lengths[0]:

@@ -36,6 +36,9 @@ def _correlated_squares(rows: Rows, used: np.ndarray) -> float:
     variances = np.sum(rows**2, axis=1) / np.maximum(counts, 1)
     scores = products / np.where(pairs * variances > 0, np.sqrt(pairs) * variances, np.inf)
     chance = scipy.special.chdtrc(np.count_nonzero(pairs), np.sum(scores**2))
+    # A smooth misfit is in the first lag of all series alike, where the other lags would dilute it.
+    pooled = scores[0].sum() / np.sqrt(np.count_nonzero(pairs[0]))
+    chance = min(chance, scipy.special.ndtr(-pooled))
     return 0.0 if chance > _FALSE_ALARMS else float(np.abs(products).max(0).sum())
 
 

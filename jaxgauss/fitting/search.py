@@ -17,8 +17,6 @@ from .point import Point
 
 # How far restarts stray from the guess, as a logarithm.
 _SCATTER = 0.7
-# The first stretch of a restart is between these numbers of half-periods, as powers of two.
-_FIRST_STRETCHES = -0.5, 2
 # A start whose cost over a stretch is twice the best fit's, plus this share of the data's
 # variance, is given up.
 _SLACK = 2e-3
@@ -49,7 +47,7 @@ class Result:
 def _start(fitter: Fitter, guess: Point, horizons: Horizons, number: int) -> Attempt:
     """The guess; then random parameters around it, with a first stretch of random length."""
     objective, random = fitter.objective, np.random.default_rng(number)
-    stretches = horizons.starting_at(2 ** random.uniform(*_FIRST_STRETCHES) if number else 1)
+    stretches = horizons.for_restart(random) if number else horizons.for_guess()
     start, point = guess.x, None
     for _ in range(_DRAWS if number else 0):
         logarithms = np.zeros(objective.size)

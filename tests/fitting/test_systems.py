@@ -162,3 +162,29 @@ def test_rigid_body_with_an_unknown_state():
     assert result.converged and result.rms < 0.05
     assert np.all(np.abs(result.params - inertia[1:]) < 4 * result.stderr)
     np.testing.assert_allclose(result.y0, y0, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_short_record_with_a_near_rival_minimum():
+    """At an anharmonicity of -3 the misfit is about the noise, and early stretches lead there."""
+    lower, ts = np.diag(np.sqrt([1, 2]), 1), np.linspace(0, 4, 41)
+    controls = np.stack([lower + lower.T, 1j * (lower.T - lower)]) / 2
+    pulse, levels = np.random.default_rng(0).normal(size=(8, 2)), np.array([[0, 0], [1, 0], [2, 1]])
+    states, truth = [np.array([1, 0, 0])], np.array([0.7, -2])
+    for u in pulse.repeat(5, axis=0):
+        hamiltonian = np.diag(levels @ truth) + np.tensordot(u, controls, 1)
+        states.append(scipy.linalg.expm(-0.1j * hamiltonian) @ states[-1])
+    found = 0
+    for seed in range(20):
+        result = jg.fit(
+            lambda p: jg.models.schroedinger(jnp.diag(levels @ p), controls),
+            [1, -1.5],
+            ts,
+            np.abs(states) ** 2 + 0.005 * np.random.default_rng(seed).normal(size=(41, 3)),
+            y0=[1, 0, 0],
+            observe=lambda p, y: abs(y) ** 2,
+            inputs=jg.sampled(ts[:-1:5], pulse, "hold"),
+        )
+        found += np.all(np.abs(result.params - truth) < 4 * result.stderr)
+    # With some noise, the rival passes for the truth under a small flaw of the model.
+    assert found >= 17
