@@ -112,7 +112,13 @@ class _Race:
     def hits(self) -> int:
         return sum(attempt.votes for attempt in self.winners)
 
+    @property
+    def is_decided(self) -> bool:
+        """Votes settle nothing while an attempt that could still win is waiting."""
+        return self.hits >= self.needed and (self.needed == 1 or not self.waiting)
+
     def next_to_advance(self, starts: int, must: bool) -> Attempt | None:
+        must |= self.hits >= self.needed
         tolerated = np.inf if must else _TOLERATED * _RELAXATION**starts
         ready = [attempt for attempt in self.waiting if attempt.misfit <= tolerated]
         return min(ready, key=lambda attempt: attempt.misfit, default=None)
@@ -139,7 +145,7 @@ class _Race:
 
 def _explore(fitter: Fitter, guess: Point, restarts: int) -> Result:
     race, horizons, starts = _Race(fitter.objective), Horizons(fitter.objective, guess), 0
-    while race.hits < race.needed:
+    while not race.is_decided:
         if attempt := race.next_to_advance(starts, must=starts > restarts and race.best is None):
             attempt.advance()
         elif starts <= restarts:
