@@ -206,8 +206,14 @@ def test_a_traced_control_that_is_not_hermitian_is_named():
         (lambda: schroedinger(H, CONTROL), "list of operators"),
         (lambda: schroedinger(H, [X]), r"`controls\[0\]` has shape \(2, 2\)"),
         (lambda: schroedinger(FORMS["matrix-free"](H)), "size="),
-        (lambda: jg.solve(schroedinger(Z, [X, Y]), [1, 0], TS, inputs=jnp.cos), "shape .2,"),
-        (lambda: jg.solve(schroedinger(Z, [X]), [1, 0], TS, inputs=lambda t: 1j), "real values"),
+        (
+            lambda: jg.solve(schroedinger(Z, [X, Y]), [1, 0], TS, inputs=jnp.cos),
+            r"real values of shape \(2,\)",
+        ),
+        (
+            lambda: jg.solve(schroedinger(Z, [X]), [1, 0], TS, inputs=lambda t: 1j),
+            r"real values of shape \(1,\)",
+        ),
     ],
 )
 def test_bad_arguments_are_named(call, message):
