@@ -23,6 +23,7 @@ NAMES = (
     "energies",
     "structures",
     "quantum",
+    "waves",
 )
 
 

@@ -9,6 +9,7 @@ from .fitting.fit import fit
 from .fitting.result import Fit
 from .operators.base import MatrixFree
 from .operators.combination import LinearCombination
+from .operators.fourier import Fourier
 from .signals import sampled
 from .solvers.cayley import FixedPoint
 from .solvers.direct import Direct
@@ -30,6 +31,7 @@ __all__ = [
     "Direct",
     "Fit",
     "FixedPoint",
+    "Fourier",
     "Iterates",
     "LinearCombination",
     "MatrixFree",

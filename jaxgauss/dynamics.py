@@ -13,11 +13,19 @@ from jaxtyping import Array, Float, Int
 
 from .arrays import epsilon, nonzero, probe
 from .operators.base import Vector, apply, diagonal_of, dot, inner, largest
+from .operators.fourier import Fourier
 from .signals import FromStart, is_sampled
 from .stacked import PerLane, Stacked, State, largest_entries, largest_entry
 from .system.energies import halves
 from .system.mechanics import Mechanics
-from .system.poisson import PoissonSystem, effort_at, energy_and_effort, is_timed, slope_at
+from .system.poisson import (
+    PoissonSystem,
+    constant_operators,
+    effort_at,
+    energy_and_effort,
+    is_timed,
+    slope_at,
+)
 from .system.terms import Term, Time, Timed, apply_at
 from .tracing.rounding import blurred
 from .tracing.stagewise import stagewise
@@ -66,7 +74,8 @@ class Dynamics(eqx.Module):
 
     `start_error` is the rounding error of the time at the start, if anything depends on the time.
     `interval` is that of sampled inputs in which all times lie, if that is known.
-    It `counts_work` unless neither the caller nor the balance needs that.
+    It `counts_work` unless neither the caller nor the balance needs that. If it `varies_operators`,
+    a derivative may be taken in a constant operator other than a `Fourier`.
     """
 
     system: PoissonSystem
@@ -76,6 +85,7 @@ class Dynamics(eqx.Module):
     start_error: Float[Array, ""] | float = 0.0
     interval: Int[Array, "*lanes"] | None = None
     counts_work: bool = eqx.field(static=True, default=True)
+    varies_operators: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(
@@ -112,7 +122,9 @@ class Dynamics(eqx.Module):
 
     def with_model(self, model: Model) -> "Dynamics":
         system, inputs = eqx.combine(model, (self.system, self.inputs))
-        return dataclasses.replace(self, system=system, inputs=inputs)
+        operators = [x for x in constant_operators(model[0]).values() if not isinstance(x, Fourier)]
+        varies = self.varies_operators or bool(jax.tree.leaves(operators))
+        return dataclasses.replace(self, system=system, inputs=inputs, varies_operators=varies)
 
     def during(self, t: PerLane, h: PerLane) -> "Dynamics":
         """For a step that passes no breakpoint."""

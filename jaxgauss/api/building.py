@@ -15,9 +15,12 @@ from ..integrate.problem import Plan, Problem
 from ..integrate.traits import Traits
 from ..operators.base import MatrixFree, Vector
 from ..operators.complex import real_form, to_parts
+from ..operators.fourier import Fourier, FourierOnParts
 from ..routes.clock import follows_exact_flow
 from ..signals import FromStart
 from ..solvers.picard import Picard
+from ..solvers.resolvent import is_wide
+from ..solvers.wide import with_factorised_mass
 from ..status import MAX_STEPS
 from ..system import PoissonSystem, Timed, apply_at
 from ..system.terms import Term
@@ -60,7 +63,8 @@ def real_model(
                 assert inputs is not None
                 count = jax.eval_shape(lambda: inputs(y[0])).size // 2
                 jax.eval_shape(lambda: apply_at(term, name, y0, jnp.zeros(count)))  # Checks shapes.
-            term = real_form(term, square=name != "G")
+            square = name != "G"
+            term = FourierOnParts(term) if isinstance(term, Fourier) else real_form(term, square)
         return cast(term, y.dtype, start)
 
     terms = {name: convert(getattr(system, name), name) for name in "JQRGH"}
@@ -96,6 +100,8 @@ def make_problem(system: PoissonSystem, y0: Array, options: Options) -> tuple[Pr
     if options.residue is not None:
         elapsed = lax.optimization_barrier(elapsed) + (options.residue - options.residue[0])
     model, inputs, y = real_model(system, y0, options, start)
+    if options.solver is None and is_wide(model, len(y)):
+        model = with_factorised_mass(model)
     breakpoints = _breakpoints(*lax.stop_gradient((system, y)), lax.stop_gradient(options), clock)
     if dt is None:
         rtol = lax.stop_gradient(jnp.asarray(_RTOL[dtype.name] if rtol is None else rtol, dtype))

@@ -12,6 +12,7 @@ from ..arrays import on_host
 from ..dynamics import energy_weights
 from ..operators.base import AnyOperator, Operator, Vector, apply
 from ..operators.blocks import Canonical
+from ..operators.fourier import Fourier, FourierOnParts
 from ..operators.inverse import Inverse
 from ..operators.properties import forgiven_defect, is_semidefinite, symmetry
 from ..status import Requirement
@@ -57,8 +58,8 @@ def negative(name: str) -> str:
 
 
 def must_be_definite(name: str, system: PoissonSystem) -> bool:
-    """Beside a potential, K may have any sign."""
-    return name in "QMRC" or (name == "K" and system.H is None)
+    """Beside a general energy, Q and K may have any sign."""
+    return name in "MRC" or (name in "QK" and system.H is None)
 
 
 def arguments_of(y0: Array, options: Options) -> dict[str, Array]:
@@ -115,6 +116,9 @@ def _of_operator(
 ) -> list[Requirement]:
     if isinstance(operator, Canonical) or getattr(operator, "semidefinite_by_construction", False):
         return []
+    if isinstance(operator, Fourier):
+        faults = operator.faults(name, definite, not isinstance(operator, FourierOnParts))
+        return [Requirement(*fault) for fault in faults]
     if name in "GB":
         return [Requirement(jnp.isfinite(x), not_finite(name)) for x in jax.tree.leaves(operator)]
     if isinstance(operator, Inverse):

@@ -161,14 +161,14 @@ class _Closer:
         return timed_like(Product(function, acts_on_momenta(term)), term)
 
     def energy(self, system: PoissonSystem) -> Callable | None:
-        if system.H is not None and self.is_complex:
-            raise ValueError(
-                "A complex state needs a quadratic energy, given as `Q`. With a general `H`, "
-                "write the system for the real and imaginary parts."
-            )
-        if _is_pure(system.H):
-            return system.H
         H, y = untimed(system.H), self._vector(self.size)
+        if isinstance(H, OfHalves) and self.is_complex:
+            raise ValueError(
+                "The state is complex, but that of a mechanical system must be real. For a complex "
+                "field, use `PoissonSystem(J, Q, H=...)`."
+            )
+        if H is None or (_is_pure(system.H) and not self.is_complex):
+            return system.H
 
         def closed(function: Callable[..., Array], *state: jax.ShapeDtypeStruct) -> Callable:
             def value(*x: Array) -> Array:
@@ -177,7 +177,7 @@ class _Closer:
             return timed_like(self._captured(system.H, "H", value, *state), system.H)
 
         if not isinstance(H, OfHalves):
-            return closed(lambda t, y: energy_at(system, y, t), y)
+            return closed(lambda t, y: energy_at(system._with(Q=None), self._inward(y), t), y)
         # The parts stay apart, so that steps can tell positions from momenta.
         half = jax.eval_shape(halves, y)[0]
         if isinstance(H, MechanicalEnergy) and H.V is not None and H.mass is None:
@@ -243,7 +243,8 @@ def closed(
         model, function, count = closer.model(system, inputs)
 
     requirements = (*system.requirements, *getattr(inputs, "requirements", ()))
-    checked, fault = check_known(system._with(requirements=requirements), y0, options, dtype)
+    options = dataclasses.replace(options, dtype=dtype, is_complex=closer.is_complex)
+    checked, fault = check_known(system._with(requirements=requirements), y0, options)
     if fault is not None and options.throw:
         raise ValueError(fault)
     breakpoints = None
@@ -256,8 +257,6 @@ def closed(
         options,
         inputs=function,
         breakpoints=breakpoints,
-        dtype=dtype,
-        is_complex=closer.is_complex,
         checked=checked,
         fault=fault,
         input_count=count,

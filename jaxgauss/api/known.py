@@ -4,7 +4,7 @@
 """
 
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import TypeAlias
 
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from ..arrays import is_known
 from ..operators.base import AnyOperator, SciPyMatrix, entries_of
+from ..operators.fourier import Fourier
 from ..operators.inverse import Inverse
 from ..operators.properties import FACTORISED, NOISE_ROUNDINGS, SEARCH_STEPS, forgiven_defect
 from ..system.poisson import PoissonSystem, constant_operators
@@ -84,20 +85,26 @@ def _fault_in(name: str, matrix: Matrix, dtype: np.dtype, definite: bool) -> str
     return None if positive else checks.negative(name)
 
 
+def _first_fault(conditions: Iterable[tuple[Array, str]]) -> str | None:
+    return next((message for holds, message in conditions if not holds.all()), None)
+
+
 def _findings(
-    name: str, operator: AnyOperator, dtype: np.dtype, definite: bool
+    name: str, operator: AnyOperator, options: Options, definite: bool
 ) -> dict[str, str | None]:
     """What is wrong with the operator, under its name; or nothing if its values are not known."""
     if isinstance(operator, Controlled):  # A model checks its own controls.
         return {name: None}
+    if isinstance(operator, Fourier) and is_known(operator.symbol):
+        return {name: _first_fault(operator.faults(name, definite, not options.is_complex))}
     operator = operator.matrix if isinstance(operator, Inverse) else operator
     leaves, structure = jax.tree.flatten(operator)
-    key = name, dtype, definite, structure, *map(id, leaves)
+    key = name, options.dtype, definite, structure, *map(id, leaves)
     if key in _FOUND:
         return {name: _FOUND[key]}
     if (matrix := entries_of(operator)) is None:
         return {}
-    fault = _fault_in(name, matrix, dtype, definite)
+    fault = _fault_in(name, matrix, options.dtype, definite)
     if leaves and all(isinstance(x, jax.Array) for x in leaves):
         _FOUND[key] = fault
         for leaf in leaves:
@@ -106,7 +113,7 @@ def _findings(
 
 
 def check_known(
-    system: PoissonSystem, y0: Array, options: Options, dtype: np.dtype
+    system: PoissonSystem, y0: Array, options: Options
 ) -> tuple[frozenset[str], str | None]:
     """The names of the values that are known, and the first fault among them."""
     unmet = (
@@ -117,8 +124,7 @@ def check_known(
     found = {"requirements": next(unmet, None)}
     for name, value in checks.arguments_of(y0, options).items():
         if is_known(value):
-            conditions = checks.conditions(name, value, options, dtype)
-            found[name] = next((message for holds, message in conditions if not holds.all()), None)
+            found[name] = _first_fault(checks.conditions(name, value, options, options.dtype))
     for name, operator in constant_operators(system).items():
-        found |= _findings(name, operator, dtype, checks.must_be_definite(name, system))
+        found |= _findings(name, operator, options, checks.must_be_definite(name, system))
     return frozenset(found), next(filter(None, found.values()), None)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ..arrays import epsilon
 from ..integrate.shift import exact_shift
+from ..solvers.anderson import accelerate
 from ..solvers.automatic import MAX_SWEEPS
 from ..solvers.base import Step
 from ..solvers.inverses import Linear, inverse_by_products, is_dense, stage_inverse
@@ -122,13 +123,15 @@ class Linearised:
 
     def _refined(self, operator: Linear, rhs: Stacked) -> Stacked:
         step, weights, eps = self.step, self._weights, epsilon(rhs)
-        tolerance = 8 * eps
+        tolerance, is_approximate = 8 * eps, False
         if isinstance(self.workspace, Factorisation):
-            resolvent, tolerance = Resolvent.of(step.dynamics, step.tableau), eps ** (2 / 3)
-            factorisation = resolvent.refresh(self.workspace, step.h, step.slack)
+            resolvent = Resolvent.of(step.dynamics, step.tableau)
+            factorisation = resolvent.refresh(self.workspace, step)
             inverse: Linear = functools.partial(resolvent.solve, factorisation)
             inverse = _transposed(inverse, rhs) if self.transposed else inverse
-        elif is_dense(rhs) and not step.is_adaptive:
+            is_approximate = not resolvent.is_exact
+            tolerance = tolerance if is_approximate else eps ** (2 / 3)
+        elif is_dense(rhs) and type(step) is Step and not step.is_adaptive:
             slopes = functools.partial(step.dynamics.slopes, times=step.times, scale=step.weights)
             jacobian = jax.linearize(slopes, step.states(self.solved))[1]
             inverse = stage_inverse(
@@ -140,6 +143,10 @@ class Linearised:
         def improve(x: Stacked) -> Stacked:
             return x + inverse(rhs - operator(x))
 
+        if is_approximate:
+            asked = step.tolerance if step.is_adaptive else tolerance
+            x, _, met, *_ = accelerate(improve, 0 * rhs, weights, 0.0, asked, _REFINEMENTS)
+            return jnp.where(met, x, jnp.nan)
         if step.is_adaptive:
             found = approach(improve, 0 * rhs, weights, 0.0, step.tolerance, _REFINEMENTS)
             return jnp.where(found.converged, found.x, jnp.nan)

@@ -133,14 +133,14 @@ class Shadow:
         size = SLACK * jnp.maximum(jnp.maximum(first, last), _FAINT * self.strength * state)
         # From rest, only the error itself has a size.
         size = nonzero(jnp.where(size > 0, size, sizes[0] + sizes[1]))
-        relative = Signs(*(x[None] / size for x in sizes))
+        relative = Signs.of([x[None] / size for x in sizes])
         estimate = control.estimator.estimate(
             step, relative, review.norm.grain, jnp.sqrt(control.rtol)
         )
         excess = control.error(estimate, review.allowed, True) / review.allowed
         excess = jnp.where(free, 0, excess)
         inside = jnp.where(free, 0, 4 * estimate.inside / control.rtol)
-        cost = swept.sweeps + (~swept.converged & may_refine) * price(step.dynamics, step.tableau)
+        cost = swept.sweeps + (~swept.converged & may_refine) * price(step)
         failed = ~jnp.isfinite(jnp.sum(0 * curve.end, axis=0))
         errors = jnp.stack([jnp.where(failed, jnp.inf, excess), inside, cost], dtype=x.dtype)
 

@@ -31,7 +31,11 @@ def _stepper(problem: Problem, plan: Plan, varied: Problem, differentiated: bool
     stepper = Stepper.of(problem, plan)
     is_adaptive = problem.rtol is not None
     shadow = Shadow.irregular(stepper, chosen_part(problem, varied)) if is_adaptive else None
-    return dataclasses.replace(stepper, attach=attach if differentiated else None, watcher=shadow)
+    if differentiated:
+        part = chosen_part(problem, varied)
+        dynamics = stepper.dynamics.with_model((part.system, part.inputs))
+        stepper = dataclasses.replace(stepper, attach=attach, dynamics=dynamics)
+    return dataclasses.replace(stepper, watcher=shadow)
 
 
 def _gave_up(plan: Plan, status: Array) -> Array:

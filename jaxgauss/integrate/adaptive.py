@@ -15,9 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics
+from ..solvers.anchor import Anchor
 from ..solvers.automatic import price
 from ..solvers.base import Solver, Stages, Step
-from ..stacked import PerLane, Stacked, State
+from ..solvers.modal import ModalStep
+from ..stacked import PerLane, Stacked, State, largest_of_rows
 from ..status import Status
 from ..system.poisson import effort_at
 from ..tracing.control import anywhere, shared_code
@@ -25,7 +27,7 @@ from . import limits
 from .control import Control, Excess, Outcome, Span, round_off, status_code
 from .estimate import Estimate, Estimator, Review, Signs, is_blind, sizes_by_group, sizes_of
 from .grid import Grid
-from .norm import first_scale, norm_of
+from .norm import even_scale, first_scale, norm_of
 from .pace import Pace
 from .stiffness import Stiffness
 from .work import both_ends
@@ -41,6 +43,10 @@ _LEAST_ROUNDINGS = 4
 # Sweeps that may stop early leave this part of the error that a step is allowed. Unlike the error
 # of the method it is biased, so it is kept small, but for the low order of fine grids.
 _LEFT_BY_SWEEPS, _LEFT_AT_LOW_ORDER = 0.1, 0.5
+# The sweeps of a wave gain digits quickly, and what they leave would detune its solitons.
+_LEFT_IN_WAVES = 3e-3
+# The fast modes of a wave may be off by this many `rtol`. That does not add up over steps.
+_FAST = 10
 # A state that is read inside a step and not closed may be off by this many roundings.
 _EXACT_READING = 8
 # No pulse or barrier that lasts this fraction of the run fits between two evaluations.
@@ -50,6 +56,8 @@ _NARROWEST = 1 / 512
 # have been wrong about it, so that size fades: by this part in each step that stands, or by less in
 # one that gets less than `_LEAST_SHARE`.
 _SUDDEN, _LOOK_AHEAD, _FADING = 100, 1e-2, 0.1
+# If sweeps fail from rest on this fraction of the run, the dearer method tries this many times it.
+_SHORT_START, _LONGER_LOOK = 1 / 500, 64
 # At a high order about this many sweeps to round-off cost least for each unit of time; lanes,
 # which wait for each other, do best with fewer. Sweeps that stop early do best with `_BEST_ROUGH`.
 _BEST_SWEEPS, _BEST_IN_LANES, _BEST_ROUGH = 24, 15, 12
@@ -75,6 +83,7 @@ class History(NamedTuple):
     floor: State | None  # The least scale, while an input starts the state from rest.
     stiffness: Stiffness | None
     strain: limits.Strain
+    anchor: Anchor | None
 
 
 class _Findings(NamedTuple):
@@ -97,7 +106,8 @@ class _Findings(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class AdaptiveSteps(Control[History]):
     """If they are `rough`, sweeps stop short of round-off. `axes` name the `vmap`s whose members
-    must take the same steps."""
+    must take the same steps. `renewal` is the cost of a nonlinear system's factors, if it has any:
+    see `Anchor`."""
 
     grid: Grid
     estimator: Estimator
@@ -107,6 +117,7 @@ class AdaptiveSteps(Control[History]):
     reads: bool = False
     rough: bool = False
     axes: tuple[Hashable, ...] = ()
+    renewal: float | None = None
 
     @property
     def duration(self) -> Array:
@@ -124,13 +135,14 @@ class AdaptiveSteps(Control[History]):
         zero, when_stiff = jnp.zeros_like(y[0]), self.solver.when_stiff
         factorises = dynamics.system.is_linear and when_stiff in ("copes", "switches")
         return History(
-            Pace.of(zero + self.duration, self.reads, factorises),
+            Pace.of(zero + self.duration, self.reads, factorises or bool(self.renewal)),
             zero,
             first_scale(dynamics, y),
             zero,
             jnp.zeros_like(y) if dynamics.depends_on_time else None,
             Stiffness.start(zero) if when_stiff in ("switches", "gives_up") else None,
             limits.Strain(*[zero.astype(jnp.int32)] * 3),
+            Anchor.at(y, zero, zero) if self.renewal else None,
         )
 
     def restart(self, memory: History, y: State) -> History:
@@ -170,6 +182,7 @@ class AdaptiveSteps(Control[History]):
 
     def _tolerance(self, step: Step) -> PerLane:
         part = _LEFT_AT_LOW_ORDER if step.tableau.order < _HIGH_ORDER else _LEFT_BY_SWEEPS
+        part = _LEFT_IN_WAVES if isinstance(step, ModalStep) else part
         return jnp.maximum(part * self.allowed(step), epsilon(step.y))
 
     def for_derivative(self, step: Step, scale: State | None) -> Step:
@@ -184,6 +197,8 @@ class AdaptiveSteps(Control[History]):
     def instruct(self, memory: History, step: Step) -> Step:
         step = self.for_derivative(step, memory.scale)
         fallback = ~step.fallback if memory.stiffness is None else memory.stiffness.is_stiff
+        if memory.anchor is not None:
+            step = dataclasses.replace(step, anchor=memory.anchor.for_step(step.y, step.t, step.h))
         if self.rough:
             return dataclasses.replace(step, fallback=fallback, noise=memory.noise)
         tolerance = round_off(self.duration / memory.pace.h, step.y)
@@ -205,6 +220,7 @@ class AdaptiveSteps(Control[History]):
             path = path + jnp.abs(signs[Signs._fields.index("missed_in_time")])
         norm = norm_of(dynamics, ends, path, efforts)
         scale = norm.scale if memory.floor is None else jnp.maximum(norm.scale, memory.floor)
+        scale = even_scale(dynamics, scale) if isinstance(step, ModalStep) else scale
         noise = _USUAL_NOISE * epsilon(scale)
         if dynamics.system.H is None:
             # The solvers reach round-off in the energy's own weights, and no entry is any better.
@@ -221,6 +237,7 @@ class AdaptiveSteps(Control[History]):
             self.estimator.estimate(step, sizes, norm.grain, jnp.sqrt(self.rtol)),
             self.allowed(step),
             energies,
+            ends[1],
             efforts[1],
             is_blind(norm, by_group, step.tableau.stages) & (dynamics.system.H is not None),
             jnp.isfinite(total),
@@ -232,7 +249,10 @@ class AdaptiveSteps(Control[History]):
         bound = jnp.where(steps_over, allowed * (estimate.unresolved / self.rtol) ** 2, jnp.inf)
         # What sweeps or rounding leave is ragged. A shorter step would have no less of it.
         error = jnp.where(estimate.ragged > allowed, estimate.ragged, estimate.smooth)
-        return jnp.maximum(jnp.minimum(error, bound), estimate.in_time)
+        error = jnp.maximum(jnp.minimum(error, bound), estimate.in_time)
+        if estimate.in_fast_modes is None:
+            return error
+        return jnp.maximum(error, allowed * (estimate.in_fast_modes / (_FAST * self.rtol)) ** 2)
 
     def _steps_over(self, step: Step) -> Array:
         """Whether the solver may step over fast modes, which sweeps cannot."""
@@ -286,7 +306,12 @@ class AdaptiveSteps(Control[History]):
 
         steps_over = self._steps_over(step)
         spare = jnp.where(steps_over, jnp.inf, self._best_sweeps(step) / found.cost)
-        factorises, count = steps_over & step.dynamics.system.is_linear, step.tableau.stages
+        factorises = steps_over & (step.dynamics.system.is_linear or bool(self.renewal))
+        cost, anchor, count = found.cost, step.anchor, step.tableau.stages
+        if anchor is not None and self.renewal:
+            cost = cost + (steps_over & (anchor.fresh == 0)) * self.renewal * price(step)
+            has_served = steps_over & (found.excess < jnp.inf)
+            anchor = anchor.after(stages.iterations, has_served, self.renewal)
         pace = memory.pace.after(
             taken, found.excess, found.inside, spare, found.contraction, factorises, count
         )
@@ -301,20 +326,26 @@ class AdaptiveSteps(Control[History]):
         # Where sweeps can go no further, the dearer method must be tried before giving up.
         status = strain.status(stuck if stiffness is None else stuck & stiffness.is_stiff)
         if stiffness is not None:
+            if memory.floor is not None and self.solver.when_stiff == "switches":
+                # Only a long step shows what size a stiff system is starting towards.
+                looks = stiffness.is_untried & (largest_of_rows(memory.scale[None])[0] == 0)
+                looks &= (found.excess == jnp.inf) & (taken < _SHORT_START * self.duration)
+                pace = pace._replace(h=jnp.where(looks, _LONGER_LOOK * taken, pace.h))
+                stuck |= looks
             faint = found.unresolved <= jnp.minimum(self.rtol, _FAINT)
             held_back = (found.excess == jnp.inf) | (faint & (pace.is_held | ~accepted))
-            dearer = price(step.dynamics, step.tableau)
+            # A trial must afford new factors for each of its growing steps.
+            dearer = price(step) * (1 + (self.renewal or 0) / 2)
             # Giving up cannot be undone as a trial can, so it waits for a far worse outlook.
             gives_up = self.solver.when_stiff == "gives_up"
             horizon = self.duration * (_OUTLOOK_TO_GIVE_UP if gives_up else _OUTLOOK)
-            stiffness = stiffness.after(
-                found.cost, taken, accepted, held_back, stuck, dearer, horizon
-            )
+            stiffness = stiffness.after(cost, taken, accepted, held_back, stuck, dearer, horizon)
             if gives_up:
                 status = jnp.where(stiffness.is_stiff, Status.NOT_CONVERGED.value, status)
         gap, done = self._place_after(span, accepted)
         sizes = self._remembered(memory, step, review, found.excess < jnp.inf, accepted)
-        return Outcome(accepted, status, gap, History(pace, done, *sizes, stiffness, strain))
+        history = History(pace, done, *sizes, stiffness, strain, anchor)
+        return Outcome(accepted, status, gap, history)
 
     def _place_after(self, span: Span, accepted: Array) -> tuple[Int[Array, "*lanes"], PerLane]:
         """The gap in which the next step begins, and how far into it."""

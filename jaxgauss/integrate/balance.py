@@ -85,7 +85,7 @@ class Shift(Balance[PerLane]):
         memory: PerLane,
         compensation: State | float = 0.0,
     ) -> tuple[Step, Stages, Workspace, PerLane]:
-        stages, (shift, deficit) = solve_keeping_energy(
+        stages, (shift, deficit), workspace = solve_keeping_energy(
             solver, step, guess, workspace, memory, compensation
         )
         return dataclasses.replace(step, shift=shift), stages, workspace, deficit
@@ -104,10 +104,20 @@ class Closing(Balance[Target]):
 
     Each step takes one Newton move towards the target, which counts in its error. What that
     leaves cannot add up, as the next aims at the target too. Saved states are moved to round-off.
+    A structure that `is_stiff` is scaled instead: its ∇H is so rough that the move would strain it.
     """
 
     dynamics: Dynamics
     rtol: Float[Array, ""]
+    is_stiff: bool = False
+
+    def _direction(self, y: State, effort: State, scale: State) -> tuple[State, PerLane]:
+        """That of the move, no larger than `scale`; and the rise of H along it."""
+        if not self.is_stiff:
+            return _steepest(effort, scale)
+        by_q, by_p = map(entry_sum, jnp.split(y * effort, 2))
+        q, p = jnp.split(y, 2)
+        return jnp.concatenate([jnp.sign(by_q) * q, p]), jnp.abs(by_q) + by_p
 
     def _at(self, y: State, t: PerLane, blur: float = 0.0) -> tuple[PerLane, State]:
         energies, efforts = self.dynamics.energies(y[None], t[None], blur)
@@ -129,7 +139,7 @@ class Closing(Balance[Target]):
             start, gain = start + (before - left_at), gain + (after - before)
             end = step.t + step.h - step.margin
         target = jnp.where(jnp.isinf(memory.energy), before, start) + gain
-        direction, leverage = _steepest(review.last_effort, review.norm.scale)
+        direction, leverage = self._direction(review.end, review.last_effort, review.norm.scale)
         rounding = epsilon(after) * (jnp.abs(after) + leverage)
         room, left = leverage * review.allowed, leverage * left_by_sweeps(step)
         missed = jnp.abs(after - before - gain) - left
@@ -167,7 +177,7 @@ class Closing(Balance[Target]):
         def improve(carry: tuple[State, Array]) -> tuple[State, Array]:
             y, (running, count, last) = carry
             energy, effort = shared_code(self._at)(y, zero if t is None else t)
-            direction, leverage = _steepest(effort, scale)
+            direction, leverage = self._direction(y, effort, scale)
             deficit = target - energy
             length = deficit / nonzero(leverage)
             rounding = epsilon(y) * (jnp.abs(target) + leverage / 4)

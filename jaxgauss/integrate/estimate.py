@@ -6,6 +6,7 @@ docs/methods.md derives the formulas.
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from ..gauss.tableau import Tableau, lobatto_rule
 from ..operators.base import Operator
 from ..operators.blocks import BlockDiagonal
 from ..solvers.base import Step, mix
+from ..solvers.modal import ModalStep
 from ..stacked import PerLane, Stacked, State
 from .norm import FLAT, Norm, group_count, largest_by_group
 from .work import both_ends
@@ -36,13 +38,15 @@ _END_NOISE, _QUADRATURE_NOISE = 8, 2
 _GRAINS = 4
 # Beside a Q-norm, the largest entry only guards what that cannot see, and gets this slack.
 _BESIDE_Q_NORM = 8
+# So many of the `Signs` exist for every step.
+_ALWAYS = 7
 
 
 class Signs(NamedTuple):
     """The vectors that show a step's error, or their sizes. Each has the units of the state.
 
-    The defect is h times the equation's slope less the polynomial's. The last three hold the
-    state fixed and vary the time alone, and exist only if something may pulse.
+    The defect is h times the equation's slope less the polynomial's. Three hold the state
+    fixed and vary the time alone, and exist only if something may pulse. The last is a wave's.
     """
 
     first_defect: Array  # The defect at the start,
@@ -55,13 +59,20 @@ class Signs(NamedTuple):
     missed_in_time: Array | None = None  # The error of the step's quadrature.
     early_change: Array | None = None  # The change of the slope over each half of the step.
     late_change: Array | None = None
+    in_fast_modes: Array | None = None  # Their error at the end of the run.
+
+    @classmethod
+    def of(cls, rows: Array | Sequence[Array]) -> "Signs":
+        has_modes = len(rows) in (_ALWAYS + 1, len(cls._fields))
+        return cls(*rows[:-1])._replace(in_fast_modes=rows[-1]) if has_modes else cls(*rows)
 
 
 class Estimate(NamedTuple):
     """Errors relative to the state. `smooth` is that at the end if the polynomial follows the
     solution, and `ragged` that if it does not. `inside` is that within the step, and `in_time` what
     jumps or pulses add. `unresolved` is the amplitude of the modes that it steps over, which is
-    their error however fast they are. `noise` is what rounding leaves in the slopes."""
+    their error however fast they are. `noise` is what rounding leaves in the slopes. See
+    `Signs` for the last."""
 
     smooth: PerLane
     ragged: PerLane
@@ -69,6 +80,7 @@ class Estimate(NamedTuple):
     in_time: PerLane
     unresolved: PerLane
     noise: PerLane
+    in_fast_modes: PerLane | None = None
 
 
 class Review(NamedTuple):
@@ -79,6 +91,7 @@ class Review(NamedTuple):
     estimate: Estimate
     allowed: PerLane
     energies: Float[Array, "2 *lanes"] | None
+    end: State
     last_effort: State
     is_blind: Bool[Array, "*lanes"]
     is_finite: Bool[Array, "*lanes"]
@@ -99,6 +112,7 @@ class Estimator:
     thorough: bool
     searches: bool
     is_closed: bool = False
+    duration: Float[Array, ""] | float = 1.0
 
     @property
     def safety(self) -> float:
@@ -151,7 +165,23 @@ class Estimator:
             slopes = step.dynamics.slopes(
                 mix(changes, increments, step.y, step.written_out), times_at(step, nodes), scale
             )
-        return mix(rows, [increments, lax.optimization_barrier(slopes)], None, step.written_out)
+        signs = mix(rows, [increments, lax.optimization_barrier(slopes)], None, step.written_out)
+        return self._of_wave(step, signs) if isinstance(step, ModalStep) else signs
+
+    def _of_wave(self, step: ModalStep, signs: Stacked) -> Stacked:
+        """A mode that turns far in a step magnifies its defect, but its error stays within its
+        amplitude. So such modes leave the defects, and get a sign of their own."""
+        s, steps = self.method.stages, self.duration / nonzero(abs(lax.stop_gradient(step.h)))
+
+        def factors(angles: Array) -> Array:
+            slow = 1 / (1 + (angles / s) ** 4)
+            each = math.factorial(s) / math.factorial(2 * s + 1) * jnp.minimum(angles, 4 * s) ** s
+            fast = jnp.minimum(steps * each, 1 / jnp.maximum(angles, 2 * s))
+            return jnp.stack([slow, slow, fast, slow][: 3 + self.thorough])
+
+        found = step.by_mode(signs[np.array([0, 1, 1, 6][: 3 + self.thorough])], factors)
+        mean = found[3:] if self.thorough else signs[6:_ALWAYS]
+        return jnp.concatenate([found[:2], signs[2:6], mean, signs[_ALWAYS:], found[2:3]])
 
     def estimate(self, step: Step, sizes: Signs, grain: PerLane, most_noise: Array) -> Estimate:
         """No more than `most_noise` of the state is put down to the rounding of times."""
@@ -178,7 +208,10 @@ class Estimator:
         smooth, ragged = jnp.where(fall < 1, smooth, 0), jnp.maximum(smooth, mean)
         inside = jnp.minimum(defect * (s + 1) ** -0.25 / (4 * s + 2), sizes.top)
         found = smooth, ragged, inside, in_time, sizes.top / (4 * s - 2), noise
-        return Estimate(*map(_worse, found))
+        fast = sizes.in_fast_modes
+        return Estimate(*map(_worse, found))._replace(
+            in_fast_modes=None if fast is None else _worse(fast)
+        )
 
 
 def left_by_sweeps(step: Step) -> PerLane | float:
@@ -204,9 +237,10 @@ def sizes_of(
     """Where Q couples the entries, Q-norms count too, since that of the state can be far smaller
     than its entries suggest. So does the strain alone, which a drift would hide, down to the
     strain of an irregular error of `least` times the positions."""
-    Q, largest = dynamics.system.Q, jnp.maximum(by_group[:, 0], by_group[:, -1])
+    Q = dynamics.system.Q if dynamics.system.H is None else None
+    largest = jnp.maximum(by_group[:, 0], by_group[:, -1])
     if not (isinstance(Q, Operator) or (Q is not None and Q.ndim - dynamics.mapped == 2)):
-        return Signs(*largest[:, None])
+        return Signs.of(largest[:, None])
     rows, count = jnp.concatenate([ends, vectors]), 2 + len(vectors)
     if has_strain := isinstance(Q, BlockDiagonal) and Q.upper is not None:
         size, lanes = len(ends[0]), range(1, ends.ndim - 1)
@@ -222,14 +256,14 @@ def sizes_of(
 
     if has_strain:
         strains = norms[count:-1]
-        swing = jnp.maximum(Signs(*strains[2:]).tilt, norms[-1])
+        swing = jnp.maximum(Signs.of(strains[2:]).tilt, norms[-1])
         largest = jnp.maximum(largest, relative(strains, swing))
-    return Signs(*jnp.stack([largest, relative(norms[:count], norms[0])], axis=1))
+    return Signs.of(jnp.stack([largest, relative(norms[:count], norms[0])], axis=1))
 
 
 def is_blind(norm: Norm, by_group: Array, stages: int) -> Bool[Array, "*lanes"]:
     """Whether the force is constant along the step, or so ragged that it can only be a tail."""
-    force, eps = Signs(*by_group[:, -1]), epsilon(by_group)
+    force, eps = Signs.of(by_group[:, -1]), epsilon(by_group)
     ragged = 4 * jnp.maximum(force.first_defect, force.last_defect) > force.tilt + force.bow
     # Where positions and momenta are one group, a constant force shows as a parabola.
     is_parabola = len(by_group[0]) == 1 and stages > 2 and force.bow <= FLAT * eps * norm.motion

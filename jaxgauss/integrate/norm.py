@@ -50,10 +50,14 @@ def _spread(by_group: Float[Array, "groups *lanes"], like: State) -> State:
     return each.reshape(like.shape)
 
 
+def even_scale(dynamics: Dynamics, sizes: State) -> State:
+    """The largest of each group, for all its entries. They are the samples of one wave."""
+    return _spread(largest_by_group(sizes[None], group_count(dynamics))[0], sizes)
+
+
 def first_scale(dynamics: Dynamics, y: State) -> State:
     """Before any step, only the values are known."""
-    top = largest_by_group(jnp.abs(y)[None], group_count(dynamics))[0]
-    return jnp.maximum(jnp.abs(y), _SMALL * _spread(top, y))
+    return jnp.maximum(jnp.abs(y), _SMALL * even_scale(dynamics, jnp.abs(y)))
 
 
 def norm_of(dynamics: Dynamics, ends: Stacked, path: State, efforts: Stacked) -> Norm:

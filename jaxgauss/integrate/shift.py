@@ -89,7 +89,7 @@ def solve_keeping_energy(
     workspace: Workspace,
     deficit: PerLane,
     compensation: State | float,
-) -> tuple[Stages, Correction]:
+) -> tuple[Stages, Correction, Workspace]:
     """Solve with the shift held, and renew the shift, until H is kept to its own round-off.
 
     A defect within that round-off is left alone. Near an equilibrium, or beside a large constant
@@ -106,12 +106,12 @@ def solve_keeping_energy(
         return hopeful & ((count <= 1) | ~stages.converged)
 
     def one_pass(carry: tuple) -> tuple:
-        count, _, old, shift, (last, before), _, _ = carry
+        count, _, old, shift, (last, before), _, _, workspace = carry
         running = is_running(carry)
         # The first shift needs only half the digits of the stages.
         tolerance = jnp.where(count == 0, eps**0.5, step.tolerance)
         shifted = dataclasses.replace(step, shift=shift, tolerance=tolerance)
-        new, _ = solver.stages(shifted, old.increments, workspace)
+        new, workspace = solver.stages(shifted, old.increments, workspace)
         increments = jnp.where(running, new.increments, old.increments)
         defect = _defect(step, increments, jnp.where(step.h != 0, compensation, 0))
         # A step that turns over too little energy would need a large shift to repay anything.
@@ -133,13 +133,13 @@ def solve_keeping_energy(
             old.matvecs + running * new.matvecs,
         )
         shift = jnp.where(hopeful & ~kept, wanted * defect.direction, shift)
-        return count + 1, hopeful, new, shift, (left, last), defect.change, defect.noise
+        return count + 1, hopeful, new, shift, (left, last), defect.change, defect.noise, workspace
 
     no, zero = jnp.zeros(step.h.shape, bool), jnp.zeros_like(step.h)
     nothing = Stages(guess, no, no.astype(jnp.int32), no.astype(jnp.int32))
     first = jnp.int32(0), ~no, nothing, jnp.zeros_like(step.y), (zero, zero), zero, zero
-    _, _, stages, shift, _, change, noise = lax.while_loop(
-        lambda carry: anywhere(is_running(carry)), one_pass, first
+    _, _, stages, shift, _, change, noise, workspace = lax.while_loop(
+        lambda carry: anywhere(is_running(carry)), one_pass, (*first, workspace)
     )
     # Like a sweep that fails, a step that cannot keep H leaves the state where it was.
     increments = jnp.where(stages.converged, stages.increments, 0 * stages.increments)
@@ -147,4 +147,4 @@ def solve_keeping_energy(
     most = _MOST_DEFICIT * noise
     left = jnp.clip(deficit + (change - supplied + dissipated), -most, most)
     correction = select(stages.converged, Correction(shift, left), Correction(0 * step.y, deficit))
-    return stages._replace(increments=increments), correction
+    return stages._replace(increments=increments), correction, workspace

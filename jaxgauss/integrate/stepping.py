@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,8 +13,9 @@ from ..dynamics import Dynamics
 from ..gauss.tableau import Tableau, any_tableau
 from ..operators.convert import is_state_function
 from ..packing import packed_loop
-from ..solvers.automatic import Automatic, Trial
+from ..solvers.automatic import FEW_UNKNOWNS, Automatic, Trial
 from ..solvers.base import Solver, Step, Workspace
+from ..solvers.modal import ModalStep, has_modes
 from ..solvers.picard import Picard
 from ..solvers.second_order import SecondOrderStep
 from ..stacked import PerLane, Stacked, State, stage_sum
@@ -40,6 +41,8 @@ Attach = Callable[[Step, Stacked, object], tuple[Step, Stacked]]
 _ROUNDED_WORK = 1024
 # Sweeps need no more for a motion that a fit's samples resolve.
 _STEPS_PER_STOP = 4
+# A K of more states than this may be that of a mesh, whose modes span many decades.
+_MESH = 32
 
 
 class Segment(NamedTuple):
@@ -111,6 +114,11 @@ def compensated(total: Array, error: Array, change: Array, moves: Array) -> tupl
     return new, lax.stop_gradient((total - new) + change + (error - repaid))
 
 
+def _is_structure(problem: Problem) -> bool:
+    mechanics = problem.system.mechanics()
+    return mechanics is not None and mechanics.stiffness is not None and len(problem.y0) > _MESH
+
+
 def _adaptive(
     problem: Problem, plan: Plan, grid: Grid, solver: Solver, rough: bool, axes: Sequence[Hashable]
 ) -> AdaptiveSteps:
@@ -123,7 +131,11 @@ def _adaptive(
     reads = count > 2 + 1.5 * breaks and not (searches or isinstance(system.H, Timed))
     reads &= not system.is_linear or solver.when_stiff != "copes"
     reads &= plan.searching is None
-    estimator = Estimator(any_tableau(plan.order, problem.y0.dtype), not is_plain, searches, rough)
+    method, duration = (
+        any_tableau(plan.order, problem.y0.dtype),
+        lax.stop_gradient(problem.duration),
+    )
+    estimator = Estimator(method, not is_plain, searches, rough, duration)
     assert problem.rtol is not None
     rtol, max_dt = lax.stop_gradient((problem.rtol, problem.max_dt))
     axes = (*shared_axes((system, problem.inputs)), *axes)
@@ -139,6 +151,7 @@ class Stepper(Generic[Workspace]):
     grid: Grid
     dynamics: Dynamics
     tableau: Tableau
+    kind: type[Step]
     solver: Solver[Workspace]
     control: Control
     balance: Balance
@@ -149,7 +162,10 @@ class Stepper(Generic[Workspace]):
     def of(cls, problem: Problem, plan: Plan, axes: Sequence[Hashable] = ()) -> "Stepper":
         """`axes` name further `vmap`s whose members must take the same steps."""
         grid, method = Grid.of(problem), any_tableau(plan.order, problem.y0.dtype)
-        default: Solver = Automatic()
+        default: Solver = Automatic() if problem.rtol is None else Automatic(FEW_UNKNOWNS)
+        is_modal = plan.solver is None and problem.y0.ndim == 1 and has_modes(problem.system)
+        # Any other stiffness shortens a wave's steps, as Newton's basis would fill the memory.
+        default = cast(Solver, Picard()) if is_modal else default
         if plan.searching is not None:
             grid = grid._replace(used=lax.argmax(grid.times == grid.times[-1], 0, jnp.int32))
             spare = plan.searching.spare_steps
@@ -162,7 +178,10 @@ class Stepper(Generic[Workspace]):
         dynamics = dataclasses.replace(dynamics_of(problem, plan), counts_work=counts_work)
         balance = balance_for(problem.system, plan.keeps_energy)
         if rtol is not None and isinstance(balance, Shift):
-            balance = Closing(lax.stop_gradient(dynamics), rtol)
+            balance = Closing(lax.stop_gradient(dynamics), rtol, _is_structure(problem))
+        kind: type[Step] = Step
+        if is_modal or (plan.traits.second_order and isinstance(balance, Closing)):
+            kind = ModalStep if is_modal else SecondOrderStep
         if rtol is None:
             assert values.counts is not None
             # A single step is one of who knows how many in the user's own loop.
@@ -171,11 +190,14 @@ class Stepper(Generic[Workspace]):
             control: Control = FixedSteps(values, total)
         else:
             control = _adaptive(problem, plan, values, solver, isinstance(balance, Closing), axes)
-        return cls(problem, plan, grid, dynamics, method, solver, control, balance)
+            if isinstance(solver, Automatic) and not problem.system.is_linear:
+                renewal = getattr(solver.resolvent(dynamics, method), "renewal", None)
+                control = dataclasses.replace(control, renewal=renewal)
+        return cls(problem, plan, grid, dynamics, method, kind, solver, control, balance)
 
     @property
     def is_second_order(self) -> bool:
-        return self.plan.traits.second_order and isinstance(self.balance, Closing)
+        return self.kind is SecondOrderStep
 
     @property
     def unknown_count(self) -> int:
@@ -231,9 +253,8 @@ class Stepper(Generic[Workspace]):
         return jnp.stack([entry(self.grid.times, span.gap + i) for i in range(2)])
 
     def step_at(self, dynamics: Dynamics, ends: Array, span: Span, y: State) -> Step:
-        kind = SecondOrderStep if self.is_second_order else Step
         t, h = self.control.interval(ends, span)
-        step = kind.of(dynamics.during(t, h), self.tableau, t, h, y)
+        step = self.kind.of(dynamics.during(t, h), self.tableau, t, h, y)
         return self.balance.prepare(step)
 
     def advance(self, at: Position, workspace: Workspace) -> tuple[Position, Workspace, Segment]:

@@ -40,6 +40,10 @@ class Stiffness(NamedTuple):
     def is_stiff(self) -> Bool[Array, "*lanes"]:
         return self.credit > 0
 
+    @property
+    def is_untried(self) -> Bool[Array, "*lanes"]:
+        return ~self.is_stiff & (self.patience <= _LEAST_PATIENCE)
+
     def after(
         self,
         cost: PerLane,
@@ -47,7 +51,7 @@ class Stiffness(NamedTuple):
         accepted: Array,
         held_back: Array,
         stuck: Array,
-        price: int,
+        price: float,
         horizon: Array,
     ) -> "Stiffness":
         """`price` is the cost of one iteration of the dearer method. `horizon` is the time over

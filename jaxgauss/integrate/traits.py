@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ..operators.base import Operator, Vector
 from ..signals import is_sampled
+from ..solvers.modal import has_modes
 from ..system.energies import halves
 from ..system.poisson import PoissonSystem, effort_at, is_timed, slope_at
 from ..tracing.dependence import Dependence, cost, dependence
@@ -23,6 +24,8 @@ _MANY_STOPS = 64
 _DEAR = 2000
 # A sparse K of this size is mostly a fine grid. Its shortest waves limit steps of any order.
 _GRID = 512
+# The stages of a field of this size fill the caches, and soon the memory.
+_LARGE_FIELD = 2**16
 # So many saved times of a small system are read, to round-off, from long steps of this order.
 _MANY_TIMES, _EXACT_READING_ORDER = 128, 24
 
@@ -86,6 +89,8 @@ class Traits:
         mechanics = system.mechanics()
         if y.dtype == jnp.float32 or stops >= _MANY_STOPS:
             return 8
+        if has_modes(system):
+            return 8 if len(y) >= _LARGE_FIELD else 12
         if not closes:
             return _EXACT_READING_ORDER if times > _MANY_TIMES and len(y) <= TINY else 16
         if mechanics and isinstance(mechanics.stiffness, Operator) and len(y) >= _GRID:

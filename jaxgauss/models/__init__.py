@@ -2,6 +2,7 @@
 
 from .arms import double_pendulum
 from .chain import mass_spring_chain
+from .dispersive import korteweg_de_vries, nonlinear_schroedinger
 from .fput import fput_chain
 from .gravitation import n_body
 from .ladder import rlc_ladder
@@ -17,8 +18,10 @@ __all__ = [
     "duffing",
     "fput_chain",
     "heisenberg_chain",
+    "korteweg_de_vries",
     "mass_spring_chain",
     "n_body",
+    "nonlinear_schroedinger",
     "pendulum",
     "pendulum_angle",
     "pendulum_state",

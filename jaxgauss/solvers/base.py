@@ -23,6 +23,7 @@ from ..system import PoissonSystem
 from ..tracing.control import shared_code
 from ..tracing.internals import is_traced
 from ..tracing.stagewise import TINY
+from .anchor import Anchor
 
 # What adaptive steps do once stiffness slows a solver's sweeps: nothing, as it has none; keep
 # them short; have it turn to its dearer method; or end the run, for another route to redo.
@@ -87,7 +88,7 @@ class Step(eqx.Module):
     error at which sweeps may stop, relative to that size of each entry. So is `noise`, which
     rounding leaves in a sweep. `fallback` allows the default solver to turn to its dearer method.
     `shift` is added to ∇H at every stage. A factorisation for a step within `slack` · h of h may be
-    reused.
+    reused; or that for the `anchor`, if there is one.
     """
 
     dynamics: Dynamics
@@ -100,6 +101,7 @@ class Step(eqx.Module):
     scale: State | None = None
     noise: PerLane | float = 0.0
     shift: State | None = None
+    anchor: Anchor | None = None
     slack: float = eqx.field(static=True, default=0.0)
     is_adaptive: bool = eqx.field(static=True, default=False)
     # Set for many tangents at once, whose sums XLA would otherwise hand to its thread pool.

@@ -53,7 +53,7 @@ class Direct(Solver):
         self, step: Step, guess: Stacked, workspace: Factorisation
     ) -> tuple[Stages, Factorisation]:
         resolvent = Resolvent.of(step.dynamics, step.tableau)
-        factorisation = resolvent.refresh(workspace, step.h, step.slack)
+        factorisation = resolvent.refresh(workspace, step)
 
         # Refining against the exact equations removes the bias of the rounded factors.
         def improve(increments: Stacked) -> Stacked:

@@ -20,7 +20,7 @@ Linear = Callable[[Stacked], Stacked]
 # keep XLA from running the whole step loop as one kernel, even if no step ever made it.
 _WRITTEN_OUT = 64
 # Up to this many unknowns (stages × states), a dense LU costs less than GMRES.
-_DENSE_UNKNOWNS = 512
+DENSE_UNKNOWNS = 512
 _GMRES_REDUCTION = 1e-7
 
 
@@ -87,7 +87,7 @@ def _solver(matrix: Array, like: Stacked, weights: State) -> Linear:
 
 
 def is_dense(like: Stacked) -> bool:
-    return like.shape[0] * like.shape[1] <= _DENSE_UNKNOWNS
+    return like.shape[0] * like.shape[1] <= DENSE_UNKNOWNS
 
 
 def stage_inverse(

@@ -22,7 +22,7 @@ def sweep_stages(
     sweep: Callable[[Stacked], Stacked],
     guess: Stacked,
     limit: int,
-    wanted: Array | bool = True,
+    wanted: Array | None = None,
 ) -> Stages:
     """Its `increments` are only the step's `unknowns`."""
     dynamics = step.dynamics
@@ -31,13 +31,14 @@ def sweep_stages(
         allowance = jnp.where(step.fallback, 1, jnp.maximum(1, step.noise / step.tolerance))
         weights, scale = step.unknowns(jnp.stack([dynamics.weights, allowance * step.scale]))
         start, most = step.unknowns(guess), -(-limit // _ROUGH_SHARE)
-        found = approach(sweep, start, weights, scale, step.tolerance, most)
+        found = approach(sweep, start, weights, scale, step.tolerance, most, wanted)
         x, converged, count, _, contraction = found
         return Stages(x, converged, count, count * step.tableau.stages, contraction)
     floor = dynamics.magnitude(step.y[None])
     may_outgrow = dynamics.inputs is not None or dynamics.system.H is not None
+    runs = wanted is None or wanted
     increments, converged, count = repeat(
-        sweep, guess, dynamics.weights, floor, step.tolerance, limit, may_outgrow, wanted
+        sweep, guess, dynamics.weights, floor, step.tolerance, limit, may_outgrow, runs
     )
     return Stages(increments, converged, count, count * step.tableau.stages)
 

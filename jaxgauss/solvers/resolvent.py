@@ -1,4 +1,4 @@
-"""Factorisations of a linear system's stage equations, one shifted matrix for each pole."""
+"""Factorisations of a step's linearised equations, one shifted matrix for each pole."""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,15 +18,22 @@ from ..operators.blocks import BlockDiagonal
 from ..operators.inverse import Inverse
 from ..stacked import Stacked
 from ..system import PoissonSystem
-from ..tracing.control import anywhere
+from ..system.poisson import effort_at, linear_part, slope_at
+from ..tracing.control import anywhere, select
 from . import wide
-from .base import mix
+from .anchor import SLACK, Anchor
+from .base import Step, mix
 from .inverses import invert, times
 
 MAX_DENSE = 2048
 MAX_BANDWIDTH = 128
 _MAX_BAND_ENTRIES = 3 * 10**7
 _ALWAYS_DENSE = 128
+# Room for the factors is set aside even if no step needs them. So the default solver has a lower
+# limit than `Direct`, and a lower one still where no linear part hints at stiffness.
+MAX_DEFAULT, _MAX_UNHINTED = 1024, 256
+# The cost of new factors, in iterations. That of dense ones grows with the size.
+_HOST_RENEWAL, _BANDED_RENEWAL, _SIZE_PER_ITERATION = 16, 6, 12
 
 
 def _pencil(system: PoissonSystem, ones: Array) -> tuple[AnyOperator, AnyOperator]:
@@ -50,53 +57,92 @@ def _ordering(system: PoissonSystem, size: int) -> banded.Ordering | None:
     return ordering if ordering.width <= widest else None
 
 
+def is_wide(system: PoissonSystem, size: int) -> bool:
+    """Whether the system is nonlinear, with a linear part that is best factorised on the host."""
+    linear = None if system.is_linear or size <= _MAX_UNHINTED else linear_part(system)
+    return linear is not None and wide.can_factorise(linear) and _ordering(linear, size) is None
+
+
 class Factorisation(NamedTuple):
+    """`t` is the time at which a Jacobian was frozen."""
+
     h: Float[Array, ""]
     factors: Array | banded.Factors
+    t: Float[Array, ""] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Resolvent:
     """Solves (I - h diag(b) μ ⊗ A) L = r: banded if `ordering` is set, else dense.
 
-    What is too large for either is factorised on the host, which keeps the factors itself.
+    What is too large for either is factorised on the host, which keeps the factors itself. For a
+    nonlinear system, a dense A is the Jacobian at one state, and any other is the linear part.
     """
 
     dynamics: Dynamics
     tableau: Tableau
     ordering: banded.Ordering | None
+    is_on_host: bool
+    is_exact: bool = True
 
     @staticmethod
     def exists(system: PoissonSystem, size: int, max_dense: int = MAX_DENSE) -> bool:
         """Whether there is a factorisation that needs no host."""
-        return size <= max_dense or _ordering(system, size) is not None
+        if (linear := linear_part(system)) is None:
+            return size <= _MAX_UNHINTED
+        return size <= max_dense or _ordering(linear, size) is not None
 
     @classmethod
     def of(cls, dynamics: Dynamics, tableau: Tableau) -> "Resolvent":
-        size = len(dynamics.weights)
-        ordering = None if size <= _ALWAYS_DENSE else _ordering(dynamics.system, size)
-        return cls(dynamics, tableau, ordering)
+        system, size = dynamics.system, len(dynamics.weights)
+        linear = linear_part(system)
+        ordering = None if size <= _ALWAYS_DENSE or linear is None else _ordering(linear, size)
+        if system.is_linear:
+            return cls(dynamics, tableau, ordering, ordering is None and size > MAX_DENSE)
+        is_on_host = is_wide(system, size)
+        if linear is not None and (is_on_host or ordering is not None):
+            system = linear
+        # The weights of a general H change from step to step, and factors must not.
+        unweighted = Dynamics(system, dynamics.inputs, jnp.ones_like(dynamics.weights))
+        return cls(unweighted, tableau, ordering, is_on_host, is_exact=False)
 
     @property
-    def _is_on_host(self) -> bool:
-        return self.ordering is None and len(self.dynamics.weights) > MAX_DENSE
+    def is_frozen(self) -> bool:
+        return not self.dynamics.system.is_linear
+
+    @property
+    def renewal(self) -> float:
+        """Roughly how many iterations take as long as new factors."""
+        if self.is_on_host or self.ordering is not None:
+            return _HOST_RENEWAL if self.is_on_host else _BANDED_RENEWAL
+        return 1 + len(self.dynamics.weights) / _SIZE_PER_ITERATION
 
     def _eigensystem(self) -> list[np.ndarray]:
         dtype = jnp.result_type(self.dynamics.weights.dtype, 1j)
         return [x.astype(dtype) for x in self.tableau.eigensystem()]
 
-    def _factorise(self, h: Array) -> Array | banded.Factors:
+    def _matrix(self, anchor: Anchor | None) -> Float[Array, "n n"]:
         dynamics, weights = self.dynamics, self.dynamics.weights
-        shifts = h * self._eigensystem()[0]
-        if self._is_on_host:
-            return shifts
-        if self.ordering is None:
+        if anchor is None:
             # In weighted coordinates, pivoting does not depend on the units.
-            matrix = materialise(
+            return materialise(
                 lambda v: weights * dynamics.coupling(v, dynamics.effort(v / weights)),
                 len(weights),
-                h.dtype,
+                weights.dtype,
             )
+        system, t = dynamics.system, anchor.t + anchor.h / 2
+        u = None if dynamics.inputs is None else dynamics.inputs(t).ravel()
+        found = jax.jacfwd(lambda y: slope_at(system, y, effort_at(system, y, t), u, t))(anchor.y)
+        # A kink may have no second derivative just here.
+        return jnp.where(jnp.isfinite(found), found, 0)
+
+    def _factorise(self, h: Array, anchor: Anchor | None = None) -> Array | banded.Factors:
+        dynamics, weights = self.dynamics, self.dynamics.weights
+        shifts = h * self._eigensystem()[0]
+        if self.is_on_host:
+            return shifts
+        if self.ordering is None:
+            matrix = self._matrix(anchor)
             return invert(jnp.eye(len(weights), dtype=h.dtype) - shifts[:, None, None] * matrix)
         mass, stiffness = _pencil(dynamics.system, jnp.ones_like(weights))
         lower, diagonal, upper = self.ordering.tridiagonal(lambda v: apply(mass, v), h.dtype)
@@ -111,32 +157,51 @@ class Resolvent:
         return jax.vmap(one, out_axes=banded.STACKING)(shifts)
 
     def empty(self) -> Factorisation:
-        never = jnp.full((), jnp.inf, self.dynamics.weights.dtype)
+        weights = self.dynamics.weights
+        never = jnp.full((), jnp.inf, weights.dtype)
+        if self.is_frozen:
+            poles = self._eigensystem()[0]
+            room = jnp.zeros((len(poles), len(weights), len(weights)), poles.dtype)
+            return Factorisation(never, room, never)
         shapes = jax.eval_shape(self._factorise, never)
         return Factorisation(never, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
 
-    def refresh(self, old: Factorisation, h: Array, slack: float = 0.0) -> Factorisation:
-        """The factorisation for `h`, or the old one if its step is within `slack` · h.
+    def refresh(self, old: Factorisation, step: Step) -> Factorisation:
+        """The factorisation for a step, or the old one if that is within its slack.
 
-        Without slack the result depends on `h` alone, so an adaptive run repeats to the bit.
+        Those of adaptive steps have none, or an anchor, so that a run repeats to the bit.
         """
-        info = jnp.finfo(h.dtype)
+        anchor, slack = step.anchor, step.slack
+        if anchor is None:
+            anchor, slack = Anchor.at(step.y, step.t, step.h), slack if self.is_exact else SLACK
+        anchor, info = lax.stop_gradient(anchor), jnp.finfo(step.h.dtype)
         # Two thirds of the digits: steps that differ by round-off agree, and one refinement does.
-        wanted = lax.stop_gradient(lax.reduce_precision(h, info.nexp, 2 * info.nmant // 3))
-        stale = (jnp.abs(wanted - old.h) > slack * jnp.abs(wanted)) & (h != 0) & jnp.isfinite(h)
-        wanted = jnp.where(stale, wanted, old.h)
-        return lax.cond(
-            anywhere(stale),
-            lambda: Factorisation(wanted, lax.stop_gradient(self._factorise(wanted))),
-            lambda: old,
-        )
+        h = lax.reduce_precision(anchor.h, info.nexp, 2 * info.nmant // 3)
+        stale = jnp.abs(h - old.h) > slack * jnp.abs(h)
+        stale = stale if old.t is None else stale | (anchor.t != old.t)
+        stale &= (step.h != 0) & jnp.isfinite(h)
+        h = jnp.where(stale, h, old.h)
+
+        def renewed() -> Factorisation:
+            factors = lax.stop_gradient(self._factorise(h, anchor if self.is_frozen else None))
+            if old.t is None:
+                return Factorisation(h, factors)
+            return select(stale, Factorisation(h, factors, anchor.t), old)
+
+        return lax.cond(anywhere(stale), renewed, lambda: old)
 
     def solve(self, factorisation: Factorisation, rhs: Stacked) -> Stacked:
-        """A solution good to a few digits less than round-off; callers refine it."""
+        """A solution good to a few digits less than round-off; callers refine it.
+
+        Rows that are only the last entries of a state, as momenta are, have zeros for the others.
+        """
+        if others := len(self.dynamics.weights) - rhs.shape[1]:
+            whole = jnp.concatenate([jnp.zeros((len(rhs), others), rhs.dtype), rhs], axis=1)
+            return self.solve(factorisation, whole)[:, others:]
         _, into, back = self._eigensystem()
         weights, ordering, factors = self.dynamics.weights, self.ordering, factorisation.factors
         if not isinstance(factors, banded.Factors):
-            if self._is_on_host:
+            if self.is_on_host:
                 solved = wide.solve_shifted(self.dynamics.system, factors, mix(into, rhs))
                 return mix(back, solved).real
             return mix(back, times(factors, mix(into, rhs * weights))).real / weights

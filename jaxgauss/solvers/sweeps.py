@@ -175,6 +175,7 @@ def approach(
     floor: Float[Array, "n *lanes"] | float,
     tolerance: PerLane,
     limit: int,
+    wanted: Array | None = None,
 ) -> Approach:
     """Sweep until the next change is likely to be below `tolerance`, which is above round-off.
 
@@ -197,7 +198,8 @@ def approach(
         )
 
     # As one array, the counts and the verdict are one kernel.
-    first = start, jnp.zeros((6, *tolerance.shape), start.dtype)
+    counts = jnp.zeros((6, *tolerance.shape), start.dtype)
+    first = start, counts if wanted is None else counts.at[0].set(_FAILED * ~wanted)
     x, (verdict, needed, _, change, size, before) = lax.while_loop(
         lambda carry: anywhere(carry[1][0] == _RUNNING), iterate, first
     )

@@ -1,4 +1,4 @@
-"""`Direct`'s shifted solves for sparse matrices that no ordering makes a narrow band."""
+"""Solves on the host, for sparse matrices that no ordering makes a narrow band."""
 
 import functools
 from collections.abc import Callable
@@ -10,8 +10,9 @@ import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Complex
 
-from ..operators.base import AnyOperator, Matvec, apply
+from ..operators.base import AnyOperator, Matvec, Vector, apply
 from ..operators.entries import is_stored, to_scipy
+from ..operators.inverse import Inverse
 from ..system import PoissonSystem
 from .rational_krylov import Matrices
 from .superlu import Cache, Factors, call_host, factorise_symmetric
@@ -19,6 +20,36 @@ from .superlu import Cache, Factors, call_host, factorise_symmetric
 # M, K and C of a mechanical system, or J, Q and R of any other.
 Terms = tuple[AnyOperator, AnyOperator, AnyOperator | None]
 _KEPT: Cache[list[Factors]] = Cache()
+_MASSES: Cache[list[Factors]] = Cache()
+
+
+def _solve_mass(mass: AnyOperator, rhs: np.ndarray) -> np.ndarray:
+    try:
+        (factors,) = _MASSES.recall(mass, lambda: [factorise_symmetric(to_scipy(mass))])
+    except RuntimeError:
+        return np.full(rhs.shape, np.nan)
+    return factors.solve(rhs.astype(float))
+
+
+class Factorised(Inverse):
+    """M⁻¹ from sparse factors, which take a tenth of the time of conjugate gradients."""
+
+    def mv(self, v: Vector) -> Vector:
+        mass, like = lax.stop_gradient(self.matrix), jax.ShapeDtypeStruct(v.shape, v.dtype)
+
+        def solve(_: Matvec, rhs: Vector) -> Vector:
+            return call_host(_solve_mass, like, mass, rhs)
+
+        return lax.custom_linear_solve(self.matrix.mv, v, solve, symmetric=True)
+
+
+def with_factorised_mass(system: PoissonSystem) -> PoissonSystem:
+    def is_inverse(x: object) -> bool:
+        return isinstance(x, Inverse)
+
+    return jax.tree.map(
+        lambda x: Factorised(x.matrix, x.size) if is_inverse(x) else x, system, is_leaf=is_inverse
+    )
 
 
 def _terms(system: PoissonSystem) -> Terms:

@@ -12,6 +12,7 @@ from ..operators.base import AnyOperator, Operator, as_pytree, entries_of
 from ..operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from ..operators.complex import Complex
 from ..operators.convert import as_operator, is_state_function
+from ..operators.fourier import Fourier
 from ..operators.inverse import Inverse, reciprocal
 from ..operators.properties import forgiven_defect
 from ..operators.sparse import Sparse
@@ -38,7 +39,8 @@ def _read_parts(**given: TermLike | None) -> tuple[dict, int | None]:
 
     def read(value: TermLike, name: str) -> Term:
         part = as_term(value, name) if name in "MC" else as_operator(value, name)
-        if isinstance(part, Complex) or (isinstance(part, jax.Array) and part.dtype.kind == "c"):
+        is_complex = isinstance(part, jax.Array) and part.dtype.kind == "c"
+        if is_complex or isinstance(part, Complex) or not getattr(part, "keeps_real", True):
             raise ValueError(f"`{name}` is complex, but a mechanical system must be real.")
         return part
 
@@ -64,6 +66,8 @@ def _inverse_mass(
     def positive(values: Array | np.ndarray) -> Requirement:
         return require((is_not_negative if may_be_zero else is_positive)(values), NEEDS_MASS)
 
+    if isinstance(mass, Fourier):
+        return Fourier(reciprocal(mass.symbol)), (positive(on_host(mass.symbol)[0].real),)
     if isinstance(mass, Operator):
         entries = entries_of(mass)
         diagonal = mass.diagonal(jnp.float32) if entries is None else entries.diagonal()

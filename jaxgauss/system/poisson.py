@@ -13,6 +13,7 @@ from ..operators.base import AnyOperator, Operator, Vector, apply, as_pytree, do
 from ..operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from ..operators.complex import Complex
 from ..operators.convert import as_operator, is_state_function
+from ..operators.fourier import Fourier
 from ..operators.inverse import Inverse, reciprocal
 from ..status import Requirement
 from ..tracing.modes import usual_modes
@@ -38,20 +39,22 @@ from .terms import (
 
 
 class PoissonSystem(eqx.Module):
-    """y' = (J - R) ∇H + G u. The energy is H = ½ yᵀQy, or any function `H` of the state.
+    """y' = (J - R) ∇H + G u. The energy is ½ yᵀQy, or any function `H`, or their sum.
 
     An operator is a 2-D array or nested list, a 1-D array (a diagonal), a SciPy sparse
-    matrix, a JAX BCOO or BCSR, or an object with `.mv(v)`, such as `MatrixFree`. A plain
-    callable is a function of the state that returns an operator, and a `Timed` one is a
-    function of the time too. With `Q`, states and operators may be complex: then read
-    "Hermitian" for "symmetric".
+    matrix, a JAX BCOO or BCSR, or an object with `.mv(v)`, such as `Fourier` or `MatrixFree`. A
+    plain callable is a function of the state that returns an operator, and a `Timed` one is a
+    function of the time too. States and operators may be complex: then read "Hermitian" for
+    "symmetric", and ∂H/∂Re y + i ∂H/∂Im y for ∇H.
 
     Args:
         J: The skew-symmetric structure: an operator, or a function of the state.
-        Q: The symmetric, positive (semi)definite energy matrix: a constant operator.
+        Q: The symmetric energy matrix: a constant operator. Without `H` it must be positive
+            (semi)definite.
         R: The symmetric, positive semidefinite damping, or a function of the state.
         G: The n × m input matrix, or a function of the state.
-        H: In place of `Q`, a function y -> energy written in JAX.
+        H: A function y -> energy written in JAX. Beside `Q` it is the rest of the energy, and the
+            default solver can then step over the stiffness of `Q`.
         requirements: For the built-in models, which pass on the checks of their parameters.
     """
 
@@ -72,9 +75,9 @@ class PoissonSystem(eqx.Module):
         H: Energy | None = None,
         requirements: tuple[Requirement, ...] = (),
     ):
-        if (Q is None) == (H is None):
+        if Q is None and H is None:
             raise TypeError(
-                "Give exactly one of `Q` (a matrix, for the energy ½ yᵀQy) and `H` (a function)."
+                "Give the energy: `Q` (a matrix, for ½ yᵀQy), or `H` (a function), or both."
             )
         if H is not None and not is_state_function(H):
             raise TypeError("`H` must be a function y -> energy. A matrix goes in as `Q`.")
@@ -113,8 +116,8 @@ class PoissonSystem(eqx.Module):
 
     def mechanics(self) -> Mechanics | None:
         """The system as masses and forces, or None if its state is not positions and momenta."""
-        energy, R, G = untimed(self.H), self.R, self.G
-        if isinstance(self.Q, BlockDiagonal):
+        energy, R, G = untimed(self.H) if self.Q is None else None, self.R, self.G
+        if isinstance(self.Q, BlockDiagonal) and self.H is None:
             energy = MechanicalEnergy(None, self.Q.lower, self.Q.upper, None)
         is_mechanical = isinstance(self.J, Canonical) and acts_on_momenta(R) and acts_on_momenta(G)
         return Mechanics(energy, R, G) if is_mechanical and isinstance(energy, OfHalves) else None
@@ -210,6 +213,8 @@ class SecondOrderSystem(PoissonSystem):
             return mass
         if isinstance(inverse := constant_operators(self)["M"], Inverse):
             return inverse.matrix
+        if isinstance(inverse, Fourier):
+            return Fourier(reciprocal(inverse.symbol))
         assert not isinstance(inverse, Operator)
         matrix, xp = on_host(inverse)
         return reciprocal(inverse) if matrix.ndim == 1 else on_device(xp.linalg.inv(matrix))
@@ -271,7 +276,7 @@ def constant_operators(system: PoissonSystem) -> dict[str, AnyOperator]:
     found = {"Q": system.Q}
     if isinstance(system.Q, BlockDiagonal):
         found = {"K": system.Q.upper, "M": system.Q.lower}
-    if isinstance(energy := untimed(system.H), MechanicalEnergy):
+    if isinstance(energy := untimed(system.H), MechanicalEnergy) and system.Q is None:
         found = {"K": energy.K, "M": energy.inverse}
     found |= {"J": system.J, "R": system.R, "G": system.G}
     if isinstance(system.R, BlockDiagonal) and acts_on_momenta(system.R):
@@ -286,27 +291,55 @@ def is_timed(system: PoissonSystem) -> bool:
 
 
 def has_complex_operators(system: PoissonSystem) -> bool:
-    leaves = jax.tree.leaves(constant_operators(system), is_leaf=lambda x: isinstance(x, Complex))
-    return any(isinstance(x, Complex) or (eqx.is_array(x) and x.dtype.kind == "c") for x in leaves)
+    def is_complex(x: object) -> bool:
+        if isinstance(x, Fourier):
+            return not x.keeps_real
+        return isinstance(x, Complex) or (eqx.is_array(x) and jnp.iscomplexobj(x))
+
+    operators = constant_operators(system)
+    leaves = jax.tree.leaves(operators, is_leaf=lambda x: isinstance(x, Complex | Fourier))
+    return any(map(is_complex, leaves))
+
+
+def linear_part(system: PoissonSystem) -> PoissonSystem | None:
+    """The system with its constant terms alone, if they include J and a quadratic energy."""
+    Q, energy = system.Q, untimed(system.H)
+    if Q is None and isinstance(energy, MechanicalEnergy) and isinstance(system.J, Canonical):
+        if energy.inverse is not None and energy.K is not None:
+            Q = BlockDiagonal(system.J.half, energy.K, energy.inverse)
+    if Q is None or callable(system.J):
+        return None
+    return system._with(Q=Q, R=None if callable(system.R) else system.R, G=None, H=None)
 
 
 def energy_at(system: PoissonSystem, y: Vector, t: Time = None) -> Array:
-    if system.H is None:
-        return dot(y.conj(), apply_at(system.Q, "Q", y, y)).real / 2
-    return as_scalar(value_at(system.H, "H", t, y), "H")
+    rest = None if system.H is None else as_scalar(value_at(system.H, "H", t, y), "H")
+    if system.Q is None and rest is not None:
+        return rest
+    quadratic = dot(y.conj(), apply_at(system.Q, "Q", y, y)).real / 2
+    return quadratic if rest is None else quadratic + rest
 
 
 def effort_at(system: PoissonSystem, y: Vector, t: Time = None) -> Vector:
     """∇H, which is called the effort."""
-    if system.H is None:
-        return apply_at(system.Q, "Q", y, y)
+    if system.Q is not None:
+        effort = apply_at(system.Q, "Q", y, y)
+        return effort if system.H is None else effort + rest_effort_at(system, y, t)
     if isinstance(energy := untimed(system.H), OfHalves):
         return jnp.concatenate(energy.gradients(t, *halves(y)))
-    return jax.grad(lambda y: energy_at(system, y, t))(y)
+    return jax.grad(lambda y: energy_at(system, y, t))(y).conj()
+
+
+def rest_effort_at(system: PoissonSystem, y: Vector, t: Time = None) -> Vector:
+    """The effort less that of the `linear_part`."""
+    if system.Q is not None:
+        return effort_at(system._with(Q=None), y, t)
+    potential = MechanicalEnergy(None, None, None, getattr(untimed(system.H), "V", None))
+    return jnp.concatenate(potential.gradients(t, *halves(y)))
 
 
 def energy_and_effort(system: PoissonSystem, y: Vector, t: Time = None) -> tuple[Array, Vector]:
-    if isinstance(energy := untimed(system.H), Hamiltonian):
+    if isinstance(energy := untimed(system.H), Hamiltonian) and system.Q is None:
         value, gradients = jax.value_and_grad(energy.at, (1, 2))(t, *halves(y))
         return value, jnp.concatenate(gradients)
     return energy_at(system, y, t), effort_at(system, y, t)
