@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact, Int
 
 from ..arrays import number_array, on_device, real_array, time_array
+from ..events.event import Event, read_events
 from ..gauss.pade import stage_count
 from ..integrate.problem import Searching
 from ..integrate.progress import bar_class
@@ -52,6 +53,8 @@ class Options:
     sensors: Any = None
     max_steps: Scalar | None = None
     max_dt: Scalar | None = None
+    events: tuple[Event, ...] = ()
+    dense: bool = dataclasses.field(default=False, metadata=_STATIC)
     interrupt: Int[Array, "2"] | None = None
     # What rounding to float32 took off each of `ts`, so that times since the start keep all digits.
     residue: Float[Array, " times"] | None = None
@@ -112,6 +115,8 @@ def read_options(
     preserve: str = "energy",
     max_steps: object = None,
     max_dt: object = None,
+    events: Event | Sequence[Event] = (),
+    dense: bool = False,
 ) -> Options:
     """Check all that can be checked without looking at values."""
     ts, residue = time_array(ts, "ts")
@@ -145,6 +150,8 @@ def read_options(
         preserve=read_preserve(preserve),
         max_steps=scalar(max_steps, "max_steps"),
         max_dt=scalar(max_dt, "max_dt"),
+        events=read_events(events),
+        dense=bool(dense),
         residue=on_device(residue) if ts.dtype == np.float32 and len(ts) > 1 else None,
     )
 

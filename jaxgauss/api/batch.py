@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..arrays import number_array, on_device
+from ..events.event import Event
 from ..integrate import progress as progress_bar
 from ..integrate.problem import Path, Plan, Problem
 from ..routes.relay import Extras, integrate, solving
@@ -302,6 +303,8 @@ def solve_batch(
     preserve: Literal["energy", "symplectic"] = "energy",
     max_steps: ArrayLike | None = None,
     max_dt: ArrayLike | None = None,
+    events: Event | Sequence[Event] = (),
+    dense: bool = False,
 ) -> Solution:
     """`solve` for many initial states or parameters, sharded over your mesh or all devices.
 
@@ -317,7 +320,19 @@ def solve_batch(
     The other arguments are those of `solve`.
     """
     options = read_options(
-        ts, dt, order, rtol, solver, inputs, throw, progress, preserve, max_steps, max_dt
+        ts,
+        dt,
+        order,
+        rtol,
+        solver,
+        inputs,
+        throw,
+        progress,
+        preserve,
+        max_steps,
+        max_dt,
+        events,
+        dense,
     )
     y0s, params = _read_members(system, y0s, params)
     model, options = _closed_members(system, y0s, params, options)

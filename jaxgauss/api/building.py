@@ -92,6 +92,8 @@ def _limit(value: Array | None, most: float, dtype: np.dtype) -> Array | None:
 
 def make_problem(system: PoissonSystem, y0: Array, options: Options) -> tuple[Problem, Plan]:
     """This is the one place where the user's times become times since the start."""
+    if options.events or options.dense:
+        raise NotImplementedError("`events` and `dense` are not available yet.")
     dtype, dt, rtol = np.dtype(options.dtype), options.dt, options.rtol
     ts = options.ts.astype(np.promote_types(options.ts.dtype, dtype))
     clock = lax.stop_gradient(ts)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, DTypeLike
 
 from ..arrays import is_known, number_array, real_array
+from ..events.event import Event
 from ..operators.base import MatrixFree, Operator, Vector
 from ..operators.complex import from_parts, to_parts
 from ..operators.convert import Foreign
@@ -186,6 +187,25 @@ class _Closer:
                 return timed_like(dataclasses.replace(H, V=V), system.H)
         return timed_like(Hamiltonian(closed(H.at, half, half)), system.H)
 
+    def event(self, event: Event) -> Event:
+        example = jax.ShapeDtypeStruct((), self.clock), self._vector(self.size)
+
+        def condition(t: Array, y: Vector) -> Array:
+            return as_scalar(event.condition(t, self._inward(y)), "condition").astype(self.dtype)
+
+        def reset(t: Array, y: Vector) -> Vector:
+            assert event.reset is not None
+            new = number_array(event.reset(t, self._inward(y)), "reset(t, y)")
+            if new.shape != (self.size,):
+                raise ValueError(
+                    f"`reset` must return a state of shape {(self.size,)}; got shape {new.shape}."
+                )
+            return self._outward(new)
+
+        with _blaming("An event's `condition` or `reset`", "Its arguments are (t, y)."):
+            jump = None if event.reset is None else FromStart(capture(reset, *example))
+            return event._with(FromStart(capture(condition, *example)), jump)
+
     def model(
         self, system: PoissonSystem, inputs: Inputs | None
     ) -> tuple[PoissonSystem, Inputs | None, int]:
@@ -256,6 +276,7 @@ def closed(
     options = dataclasses.replace(
         options,
         inputs=function,
+        events=tuple(map(closer.event, options.events)),
         breakpoints=breakpoints,
         checked=checked,
         fault=fault,

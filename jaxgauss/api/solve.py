@@ -8,6 +8,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..events.event import Event
 from ..integrate import progress as progress_bar
 from ..operators.convert import OperatorLike
 from ..solvers.base import Solver
@@ -46,6 +47,8 @@ def solve(
     sensors: OperatorLike | Sequence | None = None,
     max_steps: ArrayLike | None = None,
     max_dt: ArrayLike | None = None,
+    events: Event | Sequence[Event] = (),
+    dense: bool = False,
 ) -> Solution:
     """Integrate y' = (J - R) ∇H + G u(t) by Gauss collocation.
 
@@ -74,6 +77,8 @@ def solve(
             the solve fails with `TOO_MANY_STEPS`.
         max_dt: The longest adaptive step. Give the duration of a pulse or a collision that steps
             might otherwise pass over.
+        events: `Event`s to find. `Solution.events` has an entry for each.
+        dense: Whether to keep the steps, for `Solution.evaluate`.
 
     Raises:
         ValueError: If an argument is invalid.
@@ -81,7 +86,19 @@ def solve(
             are raised as runtime errors with the same messages.
     """
     options = read_options(
-        ts, dt, order, rtol, solver, inputs, throw, progress, preserve, max_steps, max_dt
+        ts,
+        dt,
+        order,
+        rtol,
+        solver,
+        inputs,
+        throw,
+        progress,
+        preserve,
+        max_steps,
+        max_dt,
+        events,
+        dense,
     )
     system, y0 = read_system(system), read_state(y0, "y0")
     sensors = read_sensors(sensors, system, len(y0))

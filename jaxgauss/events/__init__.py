@@ -1,0 +1,1 @@
+"""Events: finding where a condition changes sign, and what follows from it."""
