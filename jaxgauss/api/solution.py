@@ -1,32 +1,50 @@
 """What `solve` and `solve_batch` return."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from ..display import html_table, text_table
 from ..integrate.problem import Stats
 from ..routes.table import name_of
 from ..status import Status
 from ..tracing.internals import is_traced
+from .dense import Dense, Layout
+
+
+class Occurrences(eqx.Module):
+    """Those of one `Event`, in the order in which the solve met them.
+
+    Attributes:
+        ts: Their times, padded with NaN to the event's `max_count`.
+        ys: The whole state at each, before any reset; padded likewise.
+        count: How many there were.
+    """
+
+    ts: Float[Array, "*batch max_count"]
+    ys: PyTree[Inexact[Array, "..."]]
+    count: Int[Array, "*batch"]
 
 
 class Solution(eqx.Module):
     """A trajectory. From `solve_batch`, every field has a leading batch axis.
 
     `energy - energy[0]` equals `supplied - dissipated` to round-off. States that a failed
-    solve never reached are NaN.
+    solve never reached are NaN, as are all rows after a terminal event.
 
     Attributes:
         ts: The saved times, as given.
         ys: The state at each; or with `sensors`, their readings.
         energy: H at each.
-        supplied: The energy that the inputs, and a `Timed` H, have supplied since `ts[0]`.
-        dissipated: The energy that damping has removed since `ts[0]`.
+        supplied: The energy that the inputs, a `Timed` H and resets have supplied since `ts[0]`.
+        dissipated: The energy that damping and resets have removed since `ts[0]`.
         ok: Whether the solve succeeded.
         status: Why not: an integer that compares equal to a `Status`.
         stats: The counts `steps`, `iterations` and `matvecs`.
+        events: For each `Event` that was given, its times `ts`, its states `ys` and their `count`.
     """
 
     ts: Float[Array, "*batch times"]
@@ -38,6 +56,30 @@ class Solution(eqx.Module):
     status: Int[Array, "*batch"]
     stats: Stats
     _route: Int[Array, "*batch"] | None = None
+    events: tuple[Occurrences, ...] = ()
+    _dense: Dense | None = None
+
+    def evaluate(self, t: ArrayLike) -> PyTree[Inexact[Array, "..."]]:
+        """The whole state at any times within the run. It needs `dense=True`.
+
+        The axes of `t` come first, after that of a batch. At the time of a reset, the state is
+        the one before it.
+
+        Raises:
+            ValueError: If a time lies outside the run. With `throw=False` its state is NaN.
+        """
+        if self._dense is None:
+            raise ValueError("`evaluate` needs the steps of the solve. Solve with `dense=True`.")
+        return self._dense.at(t)
+
+    def _shaped(self, layout: Layout, with_ys: bool = True) -> "Solution":
+        """With states in the user's own shapes. `ys` may be left alone, as it holds readings."""
+        return dataclasses.replace(
+            self,
+            ys=layout.unpack(self.ys) if with_ys else self.ys,
+            events=tuple(dataclasses.replace(x, ys=layout.unpack(x.ys)) for x in self.events),
+            _dense=self._dense and dataclasses.replace(self._dense, layout=layout),
+        )
 
     @property
     def message(self) -> str:
@@ -52,7 +94,8 @@ class Solution(eqx.Module):
         return ", ".join(sorted(map(name_of, codes)))
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [("ys", f"{self.ys.dtype}{list(self.ys.shape)}")]
+        shapes = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", self.ys)
+        rows = [("ys", " ".join(str(shapes).replace("'", "").split()))]
         leaves = jax.tree.leaves(self)
         if any(is_traced(x) or not getattr(x, "is_fully_addressable", True) for x in leaves):
             return rows
@@ -62,20 +105,24 @@ class Solution(eqx.Module):
             names += f" ({np.sum(codes == 0)} of {codes.size} members succeeded)"
         defect = np.abs(energy - energy[..., :1] - self.supplied + self.dissipated)
         with np.errstate(invalid="ignore"):
-            relative = np.asarray(defect) / np.abs(energy).max(-1, keepdims=True)
+            relative = np.asarray(defect) / np.fmax.reduce(np.abs(energy), -1, keepdims=True)
         most = {k: np.max(v) for k, v in self.stats._asdict().items()}
         counts = ", ".join(f"{v} {k[:-1] if v == 1 else k}" for k, v in most.items())
+        found = ", ".join(str(np.max(x.count)) for x in self.events)
+        at_most = "at most " if self.ok.ndim else ""
         return [
             ("status", names),
             ("method", self.method),
             *rows,
             ("ts", f"{ts[0]:g} to {ts[-1]:g}"),
+            *[("events", at_most + found)] * bool(self.events),
             ("energy error", f"{np.max(np.nan_to_num(relative)):.1e}"),
-            ("work", ("at most " if self.ok.ndim else "") + counts),
+            ("work", at_most + counts),
         ]
 
     def __repr__(self) -> str:
-        if not hasattr(self.ys, "shape"):
+        arrays = jax.tree.leaves(self.ys)
+        if not (arrays and all(hasattr(x, "shape") for x in arrays)):
             return eqx.tree_pformat(self)
         return text_table("Solution", self._rows())
 
@@ -85,9 +132,11 @@ class Solution(eqx.Module):
 
 # So that an exported function can return a whole solution.
 jax.export.register_namedtuple_serialization(Stats, serialized_name="jaxgauss.Stats")
-jax.export.register_pytree_node_serialization(
-    Solution,
-    serialized_name="jaxgauss.Solution",
-    serialize_auxdata=lambda _: b"",
-    deserialize_auxdata=lambda _: jax.tree.structure(Solution(*range(9))).node_data()[1],  # type: ignore
-)
+for _kind, _fields in (Solution, 9), (Occurrences, 3):
+    _auxiliary = jax.tree.structure(_kind(*range(_fields))).node_data()[1]  # type: ignore
+    jax.export.register_pytree_node_serialization(
+        _kind,
+        serialized_name=f"jaxgauss.{_kind.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _, same=_auxiliary: same,  # type: ignore[misc]
+    )
