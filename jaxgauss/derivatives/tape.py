@@ -21,11 +21,14 @@ from ..integrate.adaptive import AdaptiveSteps
 from ..integrate.control import Span
 from ..integrate.estimate import legendre_expansion
 from ..integrate.grid import entry
+from ..integrate.problem import Problem
 from ..integrate.stepping import Segment, Stepper
+from ..operators.fourier import Fourier
 from ..signals import is_sampled
 from ..solvers.automatic import MAX_SWEEPS
 from ..solvers.base import Step, mix
 from ..solvers.inverses import Linear
+from ..solvers.modal import ModalStep
 from ..solvers.sweeps import Approach
 from ..stacked import Stacked, largest_entries
 from ..tracing.control import anywhere, highest, replace_where
@@ -36,8 +39,12 @@ from .shadow import SLACK, Shadow, irregular_state, with_model
 # A solve in a `scan` keeps a tape for each pass, so a tape is in proportion to the saved times:
 # this many steps for each, and a few more. Its size in bytes has a limit too.
 _STEPS_PER_TIME, _SPARE_STEPS, _BUDGET = 1.25, 14, 32 * 2**20
+# A wave is seldom solved in a `scan`, and gets room for this many.
+_STEPS_OF_WAVE = 512
 # Extrapolating the forcing's coefficients geometrically overstates its error by this much or more.
 _OVERSTATED = 100
+# An array of up to this many numbers is taken to hold parameters, and not a field.
+_FEW_NUMBERS = 8
 
 
 class Tape(NamedTuple):
@@ -58,6 +65,7 @@ class Recorder:
         unknowns = self.stepper.tableau.stages * self.stepper.unknown_count
         row = 4 + 2 * len(y) + unknowns, *y.shape[1:]
         room = int(_STEPS_PER_TIME * len(self.stepper.grid.times)) + _SPARE_STEPS
+        room = max(room, _STEPS_OF_WAVE) if self.stepper.kind is ModalStep else room
         room = min(room, _BUDGET // (math.prod(row) * y.dtype.itemsize))
         return Tape(jnp.zeros((room + 1, *row), y.dtype), jnp.int32(0))
 
@@ -92,7 +100,14 @@ def replay(tape: Tape, pull_back: PullBack) -> tuple[Total, Bool[Array, ""]]:
     )
     shadow = Shadow.irregular(stepper, varied)
 
-    has_zeros = sum(jnp.sum(x == 0) for x in jax.tree.leaves(shadow.model)) > 0
+    # A symbol has zeros, as at k = 0, in modes that are slow.
+    leaves = jax.tree.leaves(shadow.model, is_leaf=lambda x: isinstance(x, Fourier))
+    leaves = [
+        jnp.max(abs(x.symbol)) if isinstance(x, Fourier) else x
+        for x in leaves
+        if jax.tree.leaves(x)
+    ]
+    has_zeros = sum(jnp.sum(x == 0) for x in leaves) > 0
 
     def one_step(carry: tuple[Array, Array, Total]) -> tuple[Array, Array, Total]:
         left, _, total = carry
@@ -113,9 +128,20 @@ def replay(tape: Tape, pull_back: PullBack) -> tuple[Total, Bool[Array, ""]]:
     # What a failed solve is worth depends on the rows that are used.
     reached = jnp.max(tape.rows[:-1, 1], axis=0, initial=0)
     has_failed = anywhere(stepper.problem.valid & (reached < stepper.grid.used))
-    first = count, (count >= len(tape.rows)) | has_failed, pull_back.start()
+    unfit = (count >= len(tape.rows)) | has_failed
+    if stepper.kind is ModalStep:
+        unfit |= has_zeros | _stirs_fast_modes(varied)
+    first = count, unfit, pull_back.start()
     _, is_doubtful, total = lax.while_loop(lambda x: (x[0] > 0) & ~x[1], one_step, first)
     return total, is_doubtful
+
+
+def _stirs_fast_modes(varied: Problem) -> bool:
+    """The sweeps of a wave say nothing of its fast modes. A change of single numbers or of symbols
+    is as smooth as the state; that of a field, such as `y0`, need not be."""
+    model = varied.y0, varied.system, varied.inputs
+    leaves = jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Fourier))
+    return any(not isinstance(x, Fourier) and x.size > _FEW_NUMBERS for x in leaves)
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics
-from ..solvers.anchor import Anchor
+from ..solvers.anchor import Anchor, Prices
 from ..solvers.automatic import price
 from ..solvers.base import Solver, Stages, Step
 from ..solvers.modal import ModalStep
@@ -65,8 +65,10 @@ _BEST_AT_LOW_ORDER = 30
 # A mode that slows the sweeps leaves about 10⁻³ of its amplitude in the highest coefficient.
 # Below this, it is too faint to be what the solution consists of.
 _FAINT = 1e-5
+# Factors are cheap to try, so they need less evidence.
+_FAINT_WITH_FACTORS = 1e-4
 # Stiffness is taken to last for these fractions of the run.
-_OUTLOOK, _OUTLOOK_TO_GIVE_UP = 1 / 30, 1e-4
+_OUTLOOK, _OUTLOOK_WITH_FACTORS, _OUTLOOK_TO_GIVE_UP = 1 / 30, 1 / 4, 1e-4
 # An error in H this many times what is allowed, in a step that is otherwise accurate, is a jump.
 _JUMP = 1e3
 # Noise of up to this many roundings is what sweeps to round-off expect anyway.
@@ -117,7 +119,7 @@ class AdaptiveSteps(Control[History]):
     reads: bool = False
     rough: bool = False
     axes: tuple[Hashable, ...] = ()
-    renewal: float | None = None
+    renewal: Prices | None = None
 
     @property
     def duration(self) -> Array:
@@ -309,9 +311,10 @@ class AdaptiveSteps(Control[History]):
         factorises = steps_over & (step.dynamics.system.is_linear or bool(self.renewal))
         cost, anchor, count = found.cost, step.anchor, step.tableau.stages
         if anchor is not None and self.renewal:
-            cost = cost + (steps_over & (anchor.fresh == 0)) * self.renewal * price(step)
+            iterations = stages.iterations + (anchor.fresh == 0) * self.renewal.renewal
+            cost = jnp.where(steps_over, self._worst(iterations) * self.renewal.iteration, cost)
             has_served = steps_over & (found.excess < jnp.inf)
-            anchor = anchor.after(stages.iterations, has_served, self.renewal)
+            anchor = anchor.after(stages.iterations, has_served, self.renewal.renewal)
         pace = memory.pace.after(
             taken, found.excess, found.inside, spare, found.contraction, factorises, count
         )
@@ -332,14 +335,20 @@ class AdaptiveSteps(Control[History]):
                 looks &= (found.excess == jnp.inf) & (taken < _SHORT_START * self.duration)
                 pace = pace._replace(h=jnp.where(looks, _LONGER_LOOK * taken, pace.h))
                 stuck |= looks
-            faint = found.unresolved <= jnp.minimum(self.rtol, _FAINT)
+            least = _FAINT_WITH_FACTORS if self.renewal else jnp.minimum(self.rtol, _FAINT)
+            faint = found.unresolved <= least
             held_back = (found.excess == jnp.inf) | (faint & (pace.is_held | ~accepted))
-            # A trial must afford new factors for each of its growing steps.
-            dearer = price(step) * (1 + (self.renewal or 0) / 2)
+            dearer, outlook = float(price(step)), _OUTLOOK
+            if self.renewal:
+                # A trial must afford new factors for each of its growing steps.
+                dearer = self.renewal.iteration * (1 + self.renewal.renewal / 4)
+                outlook = _OUTLOOK_WITH_FACTORS
             # Giving up cannot be undone as a trial can, so it waits for a far worse outlook.
             gives_up = self.solver.when_stiff == "gives_up"
-            horizon = self.duration * (_OUTLOOK_TO_GIVE_UP if gives_up else _OUTLOOK)
+            horizon = self.duration * (_OUTLOOK_TO_GIVE_UP if gives_up else outlook)
             stiffness = stiffness.after(cost, taken, accepted, held_back, stuck, dearer, horizon)
+            if self.renewal:
+                pace = pace.released(stiffness.is_stiff & ~steps_over)
             if gives_up:
                 status = jnp.where(stiffness.is_stiff, Status.NOT_CONVERGED.value, status)
         gap, done = self._place_after(span, accepted)

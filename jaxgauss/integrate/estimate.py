@@ -160,6 +160,11 @@ class Estimator:
         if efforts is not None and len(nodes) == 2:
             ends, times = both_ends(step, increments)
             slopes = step.h * step.dynamics.flows(ends, efforts, times)
+        elif efforts is not None and not (self.thorough or step.dynamics.has_timed_energy):
+            # The other nodes hold the state, and so its effort.
+            ends = both_ends(step, increments)[0]
+            states, efforts = (x[np.int32(np.arange(len(nodes)) == 1)] for x in (ends, efforts))
+            slopes = step.h * step.dynamics.flows(states, efforts, times_at(step, nodes))
         else:
             scale = jnp.broadcast_to(step.h, (len(nodes), 1, *step.h.shape))
             slopes = step.dynamics.slopes(

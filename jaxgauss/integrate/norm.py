@@ -14,11 +14,14 @@ from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics
 from ..operators.blocks import Canonical
 from ..stacked import PerLane, Stacked, State, largest_of_rows
+from ..system.poisson import PoissonSystem, linear_part
 
 # A small entry is held to this fraction of what its group would allow it.
 _SMALL = 1 / 2
 # A gradient that changes by fewer than this many roundings is constant.
 FLAT = 64
+# A linear part with more states than this may come from a mesh.
+_MESH = 128
 
 
 class Norm(NamedTuple):
@@ -32,6 +35,12 @@ class Norm(NamedTuple):
     grain: PerLane
     is_flat: Bool[Array, "*lanes"]
     motion: PerLane
+
+
+def is_mesh(system: PoissonSystem, size: int) -> bool:
+    """Whether it is nonlinear, with a linear part whose modes may span many decades. Its gradient
+    is then mostly that of faint ripples, and says little of what matters."""
+    return size > _MESH and system.H is not None and linear_part(system) is not None
 
 
 def group_count(dynamics: Dynamics) -> int:
@@ -76,7 +85,9 @@ def norm_of(dynamics: Dynamics, ends: Stacked, path: State, efforts: Stacked) ->
         return jnp.maximum(by_group[0], by_group[-1])
 
     top = _spread(sizes, size)
-    share = jnp.maximum(effort / nonzero(_spread(pulls, size)), energy / nonzero(overall(energies)))
+    share = energy / nonzero(overall(energies))
+    if not is_mesh(dynamics.system, len(size)):
+        share = jnp.maximum(effort / nonzero(_spread(pulls, size)), share)
     allowed = jnp.where(size > share * top, top, jnp.where(size > 0, size / nonzero(share), top))
     eps = epsilon(size)
     return Norm(

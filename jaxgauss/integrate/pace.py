@@ -49,6 +49,10 @@ class Pace(NamedTuple):
         """Whether sweeps, and not the error, limit the step."""
         return self.most < 1.5
 
+    def released(self, where: Array) -> "Pace":
+        """Free to grow again, as the sweeps that held it back are no longer used."""
+        return self._replace(most=jnp.where(where, _MOST_FACTOR, self.most))
+
     def within(self, longest: PerLane) -> "Pace":
         readable = None if self.readable is None else jnp.minimum(self.readable, longest)
         return self._replace(h=jnp.minimum(self.h, longest), readable=readable)

@@ -11,6 +11,14 @@ from ..tracing.control import select
 SLACK = 0.1
 
 
+class Prices(NamedTuple):
+    """Roughly, the cost of an `iteration` with factors, in sweeps; and of their `renewal`, in
+    such iterations."""
+
+    iteration: float
+    renewal: float
+
+
 class Anchor(NamedTuple):
     """The state, the time and the step that factors are made for.
 

@@ -26,6 +26,8 @@ from .sweeps import keep_if_converged
 MAX_SWEEPS = 60
 # Newton's iterations, where a shorter step can be tried instead.
 _WITH_SHORTER_STEPS = 12
+# Long steps do not damp a fast mode, so what is left in it adds up. It gets this part of the usual.
+_LEFT_RINGING = 1e-2
 # Up to this many unknowns, adaptive steps are as fast with a new Jacobian in every iteration.
 FEW_UNKNOWNS = 128
 # In sweeps: a solve with factors, with its share of making them; and a cycle of GMRES.
@@ -61,11 +63,11 @@ def _preconditioned(
         step.unknowns(guess),
         weights,
         sizes,
-        step.tolerance,
+        step.tolerance if step.scale is None else _LEFT_RINGING * step.tolerance,
         2 * _WITH_SHORTER_STEPS if step.is_adaptive else MAX_ITERATIONS,
         wanted,
     )
-    converged = found.converged | (found.change <= step.noise)
+    converged = found.converged | (found.change <= jnp.maximum(step.tolerance, step.noise))
     x = keep_if_converged(found.x, converged, found.iterations)
     return Stages(
         x, converged, found.iterations, found.iterations * step.tableau.stages

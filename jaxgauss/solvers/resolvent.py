@@ -13,15 +13,17 @@ from jaxtyping import Array, Float
 from ..dynamics import Dynamics
 from ..gauss.tableau import Tableau
 from ..operators import banded
-from ..operators.base import AnyOperator, SciPyMatrix, apply, materialise, pattern_of
+from ..operators.base import AnyOperator, SciPyMatrix, Vector, apply, materialise, pattern_of
 from ..operators.blocks import BlockDiagonal
 from ..operators.inverse import Inverse
 from ..stacked import Stacked
 from ..system import PoissonSystem
 from ..system.poisson import effort_at, linear_part, slope_at
 from ..tracing.control import anywhere, select
+from ..tracing.dependence import cost
+from ..tracing.program import trace
 from . import wide
-from .anchor import SLACK, Anchor
+from .anchor import SLACK, Anchor, Prices
 from .base import Step, mix
 from .inverses import invert, times
 
@@ -32,8 +34,7 @@ _ALWAYS_DENSE = 128
 # Room for the factors is set aside even if no step needs them. So the default solver has a lower
 # limit than `Direct`, and a lower one still where no linear part hints at stiffness.
 MAX_DEFAULT, _MAX_UNHINTED = 1024, 256
-# The cost of new factors, in iterations. That of dense ones grows with the size.
-_HOST_RENEWAL, _BANDED_RENEWAL, _SIZE_PER_ITERATION = 16, 6, 12
+_ON_HOST, _BANDED = Prices(2, 16), Prices(6, 6)
 
 
 def _pencil(system: PoissonSystem, ones: Array) -> tuple[AnyOperator, AnyOperator]:
@@ -111,11 +112,19 @@ class Resolvent:
         return not self.dynamics.system.is_linear
 
     @property
-    def renewal(self) -> float:
-        """Roughly how many iterations take as long as new factors."""
+    def renewal(self) -> Prices:
         if self.is_on_host or self.ordering is not None:
-            return _HOST_RENEWAL if self.is_on_host else _BANDED_RENEWAL
-        return 1 + len(self.dynamics.weights) / _SIZE_PER_ITERATION
+            return _ON_HOST if self.is_on_host else _BANDED
+        # In additions. A library inverts about four times as fast as other code runs.
+        y, s = self.dynamics.weights, self.tableau.stages
+        model, n = cost(*trace(self._slope, y, y[0])[:2]), len(y)
+        sweep, solve, factors = s * (model + 6 * s * n), 4 * s * n**2, n * model / 2 + s * n**3
+        return Prices(1 + solve / sweep, factors / (sweep + solve))
+
+    def _slope(self, y: Vector, t: Array) -> Vector:
+        system, inputs = self.dynamics.system, self.dynamics.inputs
+        u = None if inputs is None else inputs(t).ravel()
+        return slope_at(system, y, effort_at(system, y, t), u, t)
 
     def _eigensystem(self) -> list[np.ndarray]:
         dtype = jnp.result_type(self.dynamics.weights.dtype, 1j)
@@ -130,9 +139,7 @@ class Resolvent:
                 len(weights),
                 weights.dtype,
             )
-        system, t = dynamics.system, anchor.t + anchor.h / 2
-        u = None if dynamics.inputs is None else dynamics.inputs(t).ravel()
-        found = jax.jacfwd(lambda y: slope_at(system, y, effort_at(system, y, t), u, t))(anchor.y)
+        found = jax.jacfwd(self._slope)(anchor.y, anchor.t + anchor.h / 2)
         # A kink may have no second derivative just here.
         return jnp.where(jnp.isfinite(found), found, 0)
 

@@ -162,7 +162,12 @@ def forget() -> None:
     _KEEPER.run(lambda: None)  # Waits until the factors are freed.
 
 
-def call_host(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTree) -> PyTree:
+def call_host(
+    function: Callable[..., PyTree],
+    shapes: PyTree,
+    *arguments: PyTree,
+    vmap_method: str = "sequential",
+) -> PyTree:
     """`function(*arguments)` on NumPy arrays, with results cast to `shapes`.
 
     JAX narrows what passes through a callback by the settings of the thread that runs it, which
@@ -188,5 +193,5 @@ def call_host(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTre
             return jax.tree.map(lambda like, x: packed(np.asarray(x, like.dtype)), shapes, results)
 
     sent = jax.tree.map(lambda x: jax.eval_shape(packed, x) if in_words(x.dtype) else x, shapes)
-    results = jax.pure_callback(call, sent, *map(packed, leaves), vmap_method="sequential")
+    results = jax.pure_callback(call, sent, *map(packed, leaves), vmap_method=vmap_method)
     return jax.tree.map(lambda like, x: unpacked(x, like.dtype), shapes, results)

@@ -1,7 +1,10 @@
 """Solves on the host, for sparse matrices that no ordering makes a narrow band."""
 
+import dataclasses
 import functools
+import operator
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,32 +16,60 @@ from jaxtyping import Array, Complex
 from ..operators.base import AnyOperator, Matvec, Vector, apply
 from ..operators.entries import is_stored, to_scipy
 from ..operators.inverse import Inverse
+from ..operators.sparse import Diagonals
 from ..system import PoissonSystem
 from .rational_krylov import Matrices
 from .superlu import Cache, Factors, call_host, factorise_symmetric
 
+T = TypeVar("T")
 # M, K and C of a mechanical system, or J, Q and R of any other.
 Terms = tuple[AnyOperator, AnyOperator, AnyOperator | None]
 _KEPT: Cache[list[Factors]] = Cache()
 _MASSES: Cache[list[Factors]] = Cache()
 
 
-def _solve_mass(mass: AnyOperator, rhs: np.ndarray) -> np.ndarray:
-    try:
-        (factors,) = _MASSES.recall(mass, lambda: [factorise_symmetric(to_scipy(mass))])
-    except RuntimeError:
-        return np.full(rhs.shape, np.nan)
-    return factors.solve(rhs.astype(float))
+def _for_host(operators: T) -> T:
+    """Each array that a callback takes is as dear as a small product, so diagonals are joined."""
+
+    def joined(x: object) -> object:
+        if not isinstance(x, Diagonals):
+            return x
+        return dataclasses.replace(x, values=(jnp.concatenate(x.values),))
+
+    values = lax.stop_gradient(operators)
+    return jax.tree.map(joined, values, is_leaf=lambda x: isinstance(x, Diagonals))
+
+
+def _factorise_mass(mass: AnyOperator) -> list[Factors]:
+    return [factorise_symmetric(to_scipy(mass))]
+
+
+def _solve_mass(masses: AnyOperator, rhs: np.ndarray) -> np.ndarray:
+    """Each `vmap` has given both a leading axis, along which the mass is mostly the same."""
+    members = jax.tree.leaves(masses)[0].shape[: rhs.ndim - 1]
+    found = np.array(np.broadcast_to(rhs, np.broadcast_shapes((*members, 1), rhs.shape)), float)
+    for index in np.ndindex(members):
+        mass = jax.tree.map(operator.itemgetter(index), masses)
+        own = tuple(
+            i if count > 1 else slice(None) for i, count in zip(index, members, strict=True)
+        )
+        try:
+            (factors,) = _MASSES.recall(mass, functools.partial(_factorise_mass, mass))
+            rows = found[own].reshape(-1, rhs.shape[-1])
+            found[own] = factors.solve(rows.T).T.reshape(found[own].shape)
+        except RuntimeError:
+            found[own] = np.nan
+    return found
 
 
 class Factorised(Inverse):
-    """M⁻¹ from sparse factors, which take a tenth of the time of conjugate gradients."""
+    """M⁻¹ from sparse factors, which are several times as fast as conjugate gradients."""
 
     def mv(self, v: Vector) -> Vector:
-        mass, like = lax.stop_gradient(self.matrix), jax.ShapeDtypeStruct(v.shape, v.dtype)
+        mass, like = _for_host(self.matrix), jax.ShapeDtypeStruct(v.shape, v.dtype)
 
         def solve(_: Matvec, rhs: Vector) -> Vector:
-            return call_host(_solve_mass, like, mass, rhs)
+            return call_host(_solve_mass, like, mass, rhs, vmap_method="expand_dims")
 
         return lax.custom_linear_solve(self.matrix.mv, v, solve, symmetric=True)
 
@@ -86,17 +117,17 @@ def solve_shifted(
     """Row i is (I - shifts[i] (J - R) Q)⁻¹ rhs[i]. It has derivatives in `rhs` alone."""
     terms, z = lax.stop_gradient((_terms(system), shifts[:, None]))
 
-    def times(operator: AnyOperator | None, x: Array) -> Array:
-        if operator is None:
+    def times(term: AnyOperator | None, x: Array) -> Array:
+        if term is None:
             return jnp.zeros_like(x)
-        rows = jax.vmap(functools.partial(apply, operator))
+        rows = jax.vmap(functools.partial(apply, term))
         return lax.complex(rows(x.real), rows(x.imag))
 
     def solve(matvec: Matvec, b: Array) -> Array:
         def by_host(form: str) -> Callable[[Matvec, Array], Array]:
             substitute = functools.partial(_substitute, form)
             like = jax.ShapeDtypeStruct(b.shape, b.dtype)
-            return lambda _, x: call_host(substitute, like, terms, z[:, 0], x)
+            return lambda _, x: call_host(substitute, like, _for_host(terms), z[:, 0], x)
 
         return lax.custom_linear_solve(matvec, b, by_host("N"), by_host("T"))
 
