@@ -29,7 +29,7 @@ from .estimate import Estimate, Estimator, Review, Signs, is_blind, sizes_by_gro
 from .grid import Grid
 from .norm import even_scale, first_scale, norm_of
 from .pace import Pace
-from .stiffness import Stiffness
+from .stiffness import Policy, Stiffness
 from .work import both_ends
 
 # Each step gets the share of `rtol` that it has of the run. From this order on it gets no less
@@ -62,13 +62,6 @@ _SHORT_START, _LONGER_LOOK = 1 / 500, 64
 # which wait for each other, do best with fewer. Sweeps that stop early do best with `_BEST_ROUGH`.
 _BEST_SWEEPS, _BEST_IN_LANES, _BEST_ROUGH = 24, 15, 12
 _BEST_AT_LOW_ORDER = 30
-# A mode that slows the sweeps leaves about 10⁻³ of its amplitude in the highest coefficient.
-# Below this, it is too faint to be what the solution consists of.
-_FAINT = 1e-5
-# Factors are cheap to try, so they need less evidence.
-_FAINT_WITH_FACTORS = 1e-4
-# Stiffness is taken to last for these fractions of the run.
-_OUTLOOK, _OUTLOOK_WITH_FACTORS, _OUTLOOK_TO_GIVE_UP = 1 / 30, 1 / 4, 1e-4
 # An error in H this many times what is allowed, in a step that is otherwise accurate, is a jump.
 _JUMP = 1e3
 # Noise of up to this many roundings is what sweeps to round-off expect anyway.
@@ -329,32 +322,35 @@ class AdaptiveSteps(Control[History]):
         # Where sweeps can go no further, the dearer method must be tried before giving up.
         status = strain.status(stuck if stiffness is None else stuck & stiffness.is_stiff)
         if stiffness is not None:
-            if memory.floor is not None and self.solver.when_stiff == "switches":
-                # Only a long step shows what size a stiff system is starting towards.
-                looks = stiffness.is_untried & (largest_of_rows(memory.scale[None])[0] == 0)
-                looks &= (found.excess == jnp.inf) & (taken < _SHORT_START * self.duration)
-                pace = pace._replace(h=jnp.where(looks, _LONGER_LOOK * taken, pace.h))
-                stuck |= looks
-            least = _FAINT_WITH_FACTORS if self.renewal else jnp.minimum(self.rtol, _FAINT)
-            faint = found.unresolved <= least
-            held_back = (found.excess == jnp.inf) | (faint & (pace.is_held | ~accepted))
-            dearer, outlook = float(price(step)), _OUTLOOK
-            if self.renewal:
-                # A trial must afford new factors for each of its growing steps.
-                dearer = self.renewal.iteration * (1 + self.renewal.renewal / 4)
-                outlook = _OUTLOOK_WITH_FACTORS
-            # Giving up cannot be undone as a trial can, so it waits for a far worse outlook.
-            gives_up = self.solver.when_stiff == "gives_up"
-            horizon = self.duration * (_OUTLOOK_TO_GIVE_UP if gives_up else outlook)
-            stiffness = stiffness.after(cost, taken, accepted, held_back, stuck, dearer, horizon)
-            if self.renewal:
-                pace = pace.released(stiffness.is_stiff & ~steps_over)
-            if gives_up:
+            found = found._replace(cost=cost)
+            stiffness, pace = self._switched(memory, step, found, pace, taken, accepted, stuck)
+            if self.solver.when_stiff == "gives_up":
                 status = jnp.where(stiffness.is_stiff, Status.NOT_CONVERGED.value, status)
         gap, done = self._place_after(span, accepted)
         sizes = self._remembered(memory, step, review, found.excess < jnp.inf, accepted)
         history = History(pace, done, *sizes, stiffness, strain, anchor)
         return Outcome(accepted, status, gap, history)
+
+    def _switched(
+        self, memory: History, step: Step, found: _Findings, pace: Pace, *attempt: Array
+    ) -> tuple[Stiffness, Pace]:
+        """The method of the next attempt, and its pace."""
+        (taken, accepted, stuck), old, unsolved = attempt, memory.stiffness, found.excess == jnp.inf
+        assert old is not None
+        gives_up = self.solver.when_stiff == "gives_up"
+        if self.renewal:
+            policy = Policy.with_factors(self.renewal, self.duration)
+        else:
+            policy = Policy.of(price(step), self.duration, self.rtol, gives_up)
+        if memory.floor is not None and not gives_up:
+            # Only a long step shows what size a stiff system is starting towards.
+            looks = old.is_untried & (largest_of_rows(memory.scale[None])[0] == 0)
+            looks &= unsolved & (taken < _SHORT_START * self.duration)
+            pace = pace._replace(h=jnp.where(looks, _LONGER_LOOK * taken, pace.h))
+            stuck |= looks
+        held_back = unsolved | ((found.unresolved <= policy.faint) & (pace.is_held | ~accepted))
+        new = old.after(found.cost, taken, accepted, held_back, stuck, policy)
+        return new, pace.released(new.is_stiff & ~old.is_stiff) if self.renewal else pace
 
     def _place_after(self, span: Span, accepted: Array) -> tuple[Int[Array, "*lanes"], PerLane]:
         """The gap in which the next step begins, and how far into it."""

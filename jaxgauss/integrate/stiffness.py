@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..arrays import nonzero
+from ..solvers.anchor import Prices
 from ..stacked import PerLane
 
 # A trial may lose the cost of this many iterations: enough for steps to grow ten thousand times.
@@ -18,10 +19,39 @@ _TRIAL = 24
 _LEAST_PATIENCE = 3
 # Or they must have cost this much, and be likely to cost that many more.
 _LEAST_EVIDENCE = 200
-# What was learnt fades by this factor in each step, as the stiffness may have changed.
-_FADING = 0.97
+# What was learnt fades by this factor in each step, as the stiffness may have changed. It fades
+# more slowly where an iteration costs less than `_DEAR` sweeps, as going back then gains little.
+_FADING, _DEAR = 0.97, 8
+# Stiffness is taken to last for these fractions of the run. Giving up cannot be undone as a trial
+# can, so it waits for a far worse outlook.
+_OUTLOOK, _OUTLOOK_WITH_FACTORS, _OUTLOOK_TO_GIVE_UP = 1 / 30, 1 / 4, 1e-4
+# A mode that slows the sweeps leaves about 10⁻³ of its amplitude in the highest coefficient. Below
+# this, it is too faint to be what the solution consists of. Factors are cheap to try on less.
+_FAINT, _FAINT_WITH_FACTORS = 1e-5, 1e-4
 # The rest of a step costs about this many sweeps.
 _OVERHEAD = 3
+
+
+class Policy(NamedTuple):
+    """`price` is the cost of an iteration in a trial. `horizon` is the time over which sweeps are
+    likely to go on at their present cost. Modes below `faint` may be stepped over."""
+
+    price: float
+    horizon: Array
+    faint: Array | float
+    fading: float = _FADING
+
+    @classmethod
+    def of(cls, price: float, duration: Array, rtol: Array, gives_up: bool) -> "Policy":
+        outlook = _OUTLOOK_TO_GIVE_UP if gives_up else _OUTLOOK
+        return cls(price, outlook * duration, jnp.minimum(rtol, _FAINT))
+
+    @classmethod
+    def with_factors(cls, prices: Prices, duration: Array) -> "Policy":
+        # A trial must afford new factors for each of its growing steps.
+        price = prices.iteration * (1 + prices.renewal / 4)
+        fading = 1 - (1 - _FADING) * min(1, prices.iteration / _DEAR) ** 2
+        return cls(price, _OUTLOOK_WITH_FACTORS * duration, _FAINT_WITH_FACTORS, fading)
 
 
 class Stiffness(NamedTuple):
@@ -51,15 +81,12 @@ class Stiffness(NamedTuple):
         accepted: Array,
         held_back: Array,
         stuck: Array,
-        price: float,
-        horizon: Array,
+        policy: Policy,
     ) -> "Stiffness":
-        """`price` is the cost of one iteration of the dearer method. `horizon` is the time over
-        which sweeps are likely to go on at their present cost."""
-        allowance, stiff, cost = _TRIAL * price, self.is_stiff, cost + _OVERHEAD
+        allowance, stiff, cost = _TRIAL * policy.price, self.is_stiff, cost + _OVERHEAD
         waited = jnp.minimum(self.credit + jnp.where(held_back, -cost, cost), 0)
         due = self.patience * allowance
-        is_urgent = (self.rate * horizon > due) & (waited < -_LEAST_EVIDENCE)
+        is_urgent = (self.rate * policy.horizon > due) & (waited < -_LEAST_EVIDENCE)
         waited = jnp.where((waited < -due) | is_urgent | stuck, allowance, waited)
         left = jnp.clip(self.credit + accepted * self.rate * taken - cost, 0, allowance)
         patience = jnp.where(left > 0, _FADING * self.patience, 2 * self.patience)
@@ -68,5 +95,5 @@ class Stiffness(NamedTuple):
         return Stiffness(
             jnp.where(stiff, left, waited),
             jnp.where(stiff, jnp.maximum(patience, _LEAST_PATIENCE), self.patience),
-            jnp.where(is_stale, _FADING * self.rate, cost / nonzero(taken)),
+            jnp.where(is_stale, policy.fading * self.rate, cost / nonzero(taken)),
         )

@@ -87,14 +87,15 @@ class Traits:
         `rtol` has no say, so that a new one compiles nothing.
         """
         mechanics = system.mechanics()
+        is_grid = mechanics and isinstance(mechanics.stiffness, Operator) and len(y) >= _GRID
+        if closes and is_grid and y.dtype != jnp.float32 and not has_modes(system):
+            return 6
         if y.dtype == jnp.float32 or stops >= _MANY_STOPS:
             return 8
         if has_modes(system):
             return 8 if len(y) >= _LARGE_FIELD else 12
         if not closes:
             return _EXACT_READING_ORDER if times > _MANY_TIMES and len(y) <= TINY else 16
-        if mechanics and isinstance(mechanics.stiffness, Operator) and len(y) >= _GRID:
-            return 6
         if self.cost >= _DEAR * len(y):
             return 10
         # Eight stages fill a vector instruction.

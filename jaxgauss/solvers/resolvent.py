@@ -202,15 +202,14 @@ class Resolvent:
 
         Rows that are only the last entries of a state, as momenta are, have zeros for the others.
         """
-        if others := len(self.dynamics.weights) - rhs.shape[1]:
-            whole = jnp.concatenate([jnp.zeros((len(rhs), others), rhs.dtype), rhs], axis=1)
-            return self.solve(factorisation, whole)[:, others:]
         _, into, back = self._eigensystem()
         weights, ordering, factors = self.dynamics.weights, self.ordering, factorisation.factors
+        if self.is_on_host and not isinstance(factors, banded.Factors):
+            return mix(back, wide.solve_shifted(self.dynamics.system, factors, mix(into, rhs))).real
+        if others := len(weights) - rhs.shape[1]:
+            whole = jnp.concatenate([jnp.zeros((len(rhs), others), rhs.dtype), rhs], axis=1)
+            return self.solve(factorisation, whole)[:, others:]
         if not isinstance(factors, banded.Factors):
-            if self.is_on_host:
-                solved = wide.solve_shifted(self.dynamics.system, factors, mix(into, rhs))
-                return mix(back, solved).real
             return mix(back, times(factors, mix(into, rhs * weights))).real / weights
         assert ordering is not None
         blocked = jax.vmap(ordering.gather)(rhs)

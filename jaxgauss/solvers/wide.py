@@ -114,7 +114,10 @@ def _substitute(form: str, terms: Terms, shifts: np.ndarray, rhs: np.ndarray) ->
 def solve_shifted(
     system: PoissonSystem, shifts: Complex[Array, " p"], rhs: Complex[Array, "p n"]
 ) -> Complex[Array, "p n"]:
-    """Row i is (I - shifts[i] (J - R) Q)⁻¹ rhs[i]. It has derivatives in `rhs` alone."""
+    """Row i is (I - shifts[i] (J - R) Q)⁻¹ rhs[i]. It has derivatives in `rhs` alone.
+
+    For a mechanical system, rows may be the momenta alone, with positions of zero.
+    """
     terms, z = lax.stop_gradient((_terms(system), shifts[:, None]))
 
     def times(term: AnyOperator | None, x: Array) -> Array:
@@ -135,7 +138,13 @@ def solve_shifted(
         J, Q, R = terms
         return solve(lambda x: x - z * (times(J, times(Q, x)) - times(R, times(Q, x))), rhs)
     # In terms of the velocities the matrix is symmetric, sparse, and half the size.
-    terms = terms.stored(rhs.real.dtype)
-    (M, K, C), (q, p) = terms, jnp.split(rhs, 2, axis=1)
-    v = solve(lambda x: times(M, x) + z * (times(C, x) + z * times(K, x)), p - z * times(K, q))
+    M, K, C = terms = terms.stored(rhs.real.dtype)
+
+    def pencil(x: Array) -> Array:
+        return times(M, x) + z * (times(C, x) + z * times(K, x))
+
+    if rhs.shape[1] != system.size:
+        return times(M, solve(pencil, rhs))
+    q, p = jnp.split(rhs, 2, axis=1)
+    v = solve(pencil, p - z * times(K, q))
     return jnp.concatenate([q + z * v, times(M, v)], axis=1)
