@@ -5,6 +5,7 @@ from .api.batch import solve_batch
 from .api.single_step import Iterates, StepInfo, iterates, step
 from .api.solution import Solution
 from .api.solve import solve
+from .events.event import Event
 from .fitting.fit import fit
 from .fitting.result import Fit
 from .operators.base import MatrixFree
@@ -29,6 +30,7 @@ __all__ = [
     "BFGS",
     "Broyden",
     "Direct",
+    "Event",
     "Fit",
     "FixedPoint",
     "Fourier",

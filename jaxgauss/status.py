@@ -27,6 +27,9 @@ class Status(enum.IntEnum):
     INPUTS_TOO_DETAILED = 10
     ENERGY_JUMP = 11
     ILL_CONDITIONED = 12
+    TOO_MANY_EVENTS = 13
+    EVENTS_ACCUMULATE = 14
+    CONDITION_UNRESOLVED = 15
 
     @property
     def message(self) -> str:
@@ -48,7 +51,7 @@ _MESSAGES = {
     Status.NOT_FINITE: (
         "The solve met NaN or infinity. Check that `inputs` and the system's functions (J, R, G "
         "and H, or M, V and C) are finite along the trajectory, as is the energy's gradient, and "
-        "that the energy does not overflow the floating-point type."
+        "that the energy does not overflow the floating-point type. So must any `reset` be."
     ),
     Status.STEP_COLLAPSED: (
         "The step size collapsed before `rtol` was met. Look for a singularity, such as a "
@@ -97,6 +100,21 @@ _MESSAGES = {
         "together: rounding has lost the softer springs beside it, and this motion depends on "
         "them. Lower the penalty to under a million times its neighbours, or eliminate one of the "
         "tied coordinates from the matrices. In float32, set `jax_enable_x64`."
+    ),
+    Status.TOO_MANY_EVENTS: (
+        "An event happened more than its `max_count` times. Raise that, or end the solve with "
+        "`terminal`. If the times in `Solution.events` crowd together, as for a ball that comes to "
+        "rest, there are infinitely many: add a terminal event that stops the solve before then."
+    ),
+    Status.EVENTS_ACCUMULATE: (
+        "Infinitely many events happen in a finite time (Zeno behaviour): after its reset, an "
+        "event is due again at once, as for a ball that comes to rest or a switch that chatters. "
+        "Add a terminal event that stops the solve before then, such as one on the energy, or "
+        "model the lasting contact by a stiff spring."
+    ),
+    Status.CONDITION_UNRESOLVED: (
+        "An event's `condition` is NaN or infinite along the trajectory, or so rough that even the "
+        "shortest steps cannot follow it. Make it a finite, smooth function of t and y."
     ),
     Status.INVALID_INPUT: (
         "An argument is invalid. Call again with `throw=True` for an error that names it."

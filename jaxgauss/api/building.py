@@ -92,8 +92,6 @@ def _limit(value: Array | None, most: float, dtype: np.dtype) -> Array | None:
 
 def make_problem(system: PoissonSystem, y0: Array, options: Options) -> tuple[Problem, Plan]:
     """This is the one place where the user's times become times since the start."""
-    if options.events or options.dense:
-        raise NotImplementedError("`events` and `dense` are not available yet.")
     dtype, dt, rtol = np.dtype(options.dtype), options.dt, options.rtol
     ts = options.ts.astype(np.promote_types(options.ts.dtype, dtype))
     clock = lax.stop_gradient(ts)
@@ -126,6 +124,7 @@ def make_problem(system: PoissonSystem, y0: Array, options: Options) -> tuple[Pr
         _limit(options.max_steps, MAX_STEPS, dtype),
         _limit(options.max_dt, np.inf, dtype),
         options.interrupt,
+        events=cast(options.events, dtype, start),
     )
     traits, order = Traits(), _FIXED_ORDER
     if follows_exact_flow(options.solver, dt):
@@ -146,5 +145,6 @@ def make_problem(system: PoissonSystem, y0: Array, options: Options) -> tuple[Pr
         searching=options.searching,
         attempts=options.attempts,
         traits=traits,
+        dense=options.dense,
     )
     return problem, plan

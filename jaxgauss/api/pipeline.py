@@ -8,6 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from ..arrays import is_known
@@ -29,9 +30,10 @@ from . import checks
 from .arguments import Options, check_output_size
 from .building import cast, make_problem
 from .compiled import is_staged
+from .dense import Dense, with_derivatives
 from .outcome import Verdict
 from .running import interrupt_flag
-from .solution import Solution
+from .solution import Occurrences, Solution
 
 Run = Callable[[Options], tuple[Solution, Verdict]]
 # A plain call warns before it takes more steps than this, each of about so many radians.
@@ -58,6 +60,7 @@ def request_of(system: PoissonSystem, size: int, options: Options) -> Request:
         options.is_complex,
         options.held_samples,
         options.sensors is None or len(options.ts) * size <= _AFFORDABLE_STATES,
+        bool(options.events) or options.dense,
     )
 
 
@@ -97,13 +100,9 @@ def final_verdict(
     return verdict.then(more, status)
 
 
-@jax.custom_jvp
-def _with_derivatives(value: Array, of: Array) -> Array:
-    """`value`, with the derivatives `of` an equal one, which is computed only for them."""
-    return value
-
-
-_with_derivatives.defjvp(lambda primals, tangents: (_with_derivatives(*primals), tangents[1]))
+def _occurrences(marks: Array, size: int, start: Array, is_complex: bool) -> Occurrences:
+    ts, ys = start + marks[:, 0], marks[:, 1 : 1 + size]
+    return Occurrences(ts, from_parts(ys) if is_complex else ys, jnp.sum(jnp.isfinite(ts)))
 
 
 def conclude(
@@ -111,16 +110,16 @@ def conclude(
 ) -> tuple[Solution, Verdict]:
     """One trajectory's solution, and the verdict on it."""
     system, count = problem.system, len(options.ts)
-    (ys, work), report, energy = (x[:count] for x in path), extras.report, extras.energy
+    ys, work, report, energy = path.ys[:count], path.work[:count], extras.report, extras.energy
     states = ys if problem.sensors is None else None
     # A NaN state must not reach the model's gradient by way of an energy that nobody uses.
     known = jnp.isfinite(ys[:, 0]) & (report.status != Status.INVALID_INPUT.value)
     if energy is None:
-        harmless = jnp.where(known[:, None], ys, 1)
+        harmless = jnp.where(known[:, None], ys, problem.y0 if problem.events else 1)
         energy = jax.vmap(lambda y, t: energy_at(system, y, t))(harmless, problem.ts[:count])
     else:
         balance = energy_at(system, problem.y0, problem.ts[0]) + work[:, 0] - work[:, 1]
-        energy = _with_derivatives(energy[:count], balance)
+        energy = with_derivatives(energy[:count], balance)
     energy = jnp.where(known, energy, jnp.nan)
     try_again = gave_up(report.status) & has_routes_left(plan)
     status = blaming_ties(report.status, problem, states, energy, ~try_again)
@@ -132,7 +131,12 @@ def conclude(
     solution = Solution(
         options.ts, ys, energy, supplied, work[:, 1], ok, verdict.status, report.stats, extras.route
     )
-    return solution, verdict
+    start = lax.stop_gradient(options.ts[0]).astype(jnp.result_type(options.ts, problem.ts))
+    events = tuple(_occurrences(x, len(problem.y0), start, options.is_complex) for x in path.marks)
+    dense = None
+    if report.nodes is not None:
+        dense = Dense.of(problem, plan, path, report.nodes, start, options.is_complex)
+    return dataclasses.replace(solution, events=events, _dense=dense), verdict
 
 
 def solve_one(
@@ -146,6 +150,8 @@ def solve_one(
         problem = dataclasses.replace(problem, sensors=cast(sensors, problem.y0.dtype))
         width, sensors = sensors.shape[0], None
     check_output_size((len(options.ts), width), y0.dtype)
+    for event in options.events:
+        check_output_size((event.max_count, len(y0)), y0.dtype)
     solution, verdict = conclude(problem, plan, options, verdict, *integrate(problem, plan))
     if sensors is not None:
         readings = jax.vmap(lambda y: apply(sensors, y))(solution.ys)

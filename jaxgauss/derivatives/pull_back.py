@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,16 +12,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import is_known
 from ..dynamics import Model
+from ..events.event import Event
+from ..events.jump import Hit, jump
 from ..integrate.control import Span
 from ..integrate.curve import Curve
 from ..integrate.observers import gaps_passed, read_at_end_of
 from ..integrate.problem import Path, Problem
 from ..integrate.stepping import Segment, Stepper
-from ..integrate.work import Work, exchanges_energy
+from ..integrate.work import Work
 from ..solvers.base import Step
 from ..solvers.inverses import Linear
 from ..stacked import Stacked, State
-from ..tracing.control import highest
+from ..tracing.control import anywhere, highest
 from .implicit import Linearised, attach, residual, shifted
 
 Remark = TypeVar("Remark")
@@ -41,12 +44,13 @@ class Record(NamedTuple):
 
 class Total(NamedTuple):
     """The cotangents of the state and the work before a step; and the gradient so far, in the
-    model and in the times of the grid."""
+    model, in the times of the grid and in the events."""
 
     state: State
     work: Work | None
     model: Model
     times: Float[Array, " gaps+1"] | None
+    events: tuple[Event, ...]
 
 
 def add_at_gap(times: Array, gap: Array, change: Array) -> Array:
@@ -67,10 +71,10 @@ class PullBack:
 
     def start(self) -> Total:
         work = self.cotangent.work
-        counts = exchanges_energy(self.stepper.dynamics) and not (is_known(work) and not work.any())
+        counts = self.stepper.has_work and not (is_known(work) and not work.any())
         times = None if self.wanted.ts is None else self.stepper.grid.times
         parts = self.stepper.problem.y0, work[0] if counts else None, self.model, times
-        return Total(*jax.tree.map(jnp.zeros_like, parts))
+        return Total(*jax.tree.map(jnp.zeros_like, (*parts, self.wanted.events)))
 
     def step_of(self, record: Record, model: Model, y: State, ends: Array) -> Step:
         stepper, dynamics = self.stepper, self.stepper.dynamics.with_model(model)
@@ -120,7 +124,32 @@ class PullBack:
             None if total.work is None else seed.work,
             jax.tree.map(jnp.add, total.model, model),
             None if total.times is None else add_at_gap(total.times, highest(span.gap), ends),
+            total.events,
         ), remark
+
+    def through_events(self, total: Total, hit: Hit) -> Total:
+        """The total before the events at the end of a step."""
+        stepper, plan = self.stepper, self.stepper.plan
+
+        def happen(model: Model, events: tuple[Event, ...], y: State) -> tuple:
+            dynamics = stepper.dynamics.with_model(model)
+            events = eqx.combine(events, stepper.problem.events)
+            jumped = jump(dynamics, events, hit._replace(y=y), plan.depth, plan.dense)
+            return jumped.y, jumped.work, jumped.marks
+
+        def of_row(table: Array, row: Array, fired: Array) -> Array:
+            found = jnp.take_along_axis(jnp.asarray(table), row[None, None], 0, mode="clip")
+            return jnp.where(fired, found[0], 0)
+
+        def pulled() -> Total:
+            (_, work, _), back = jax.vjp(happen, self.model, self.wanted.events, hit.y)
+            marks = tuple(map(of_row, self.cotangent.marks, hit.rows, hit.fired))
+            work = jnp.zeros_like(work) if total.work is None else total.work
+            *more, state = back((total.state, work, marks))
+            model, events = jax.tree.map(jnp.add, [total.model, total.events], more)
+            return total._replace(state=state, model=model, events=events)
+
+        return lax.cond(anywhere(hit.fired), pulled, lambda: total)
 
     def _with_saved_rows(self, seed: Curve, record: Record, with_work: bool) -> Curve:
         stepper, grid, span = self.stepper, self.stepper.grid, record.span

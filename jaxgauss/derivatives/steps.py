@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from ..events import marks
+from ..events.stepping import EventStepper
 from ..integrate.control import Span
 from ..integrate.grid import Grid, entry
 from ..integrate.observers import Saver
 from ..integrate.problem import Path, Plan, Problem, Report
-from ..integrate.stepping import Position, Stepper
+from ..integrate.stepping import Stepper
 from ..solvers.base import Workspace
 from ..solvers.inverses import Linear
 from ..stacked import Stacked
@@ -30,12 +32,14 @@ _CHECKPOINTS = 512
 def _stepper(problem: Problem, plan: Plan, varied: Problem, differentiated: bool) -> Stepper:
     stepper = Stepper.of(problem, plan)
     is_adaptive = problem.rtol is not None
-    shadow = Shadow.irregular(stepper, chosen_part(problem, varied)) if is_adaptive else None
+    # Whatever moves an event changes the state from then on.
+    moving = dataclasses.replace(varied, y0=problem.y0) if problem.events else varied
+    shadow = Shadow.irregular(stepper, chosen_part(problem, moving)) if is_adaptive else None
     if differentiated:
         part = chosen_part(problem, varied)
         dynamics = stepper.dynamics.with_model((part.system, part.inputs))
         stepper = dataclasses.replace(stepper, attach=attach, dynamics=dynamics)
-    return dataclasses.replace(stepper, watcher=shadow)
+    return EventStepper.around(dataclasses.replace(stepper, watcher=shadow), plan.depth)
 
 
 def _gave_up(plan: Plan, status: Array) -> Array:
@@ -49,7 +53,7 @@ def _unless(failed: Array, value: Array) -> Array:
 
 
 def unless_failed(plan: Plan, report: Report, path: Path) -> Path:
-    return Path(*(_unless(_gave_up(plan, report.status), x) for x in path))
+    return jax.tree.map(lambda x: _unless(_gave_up(plan, report.status), x), path)
 
 
 def following(problem: Problem, plan: Plan, change: Problem) -> Stepper:
@@ -67,14 +71,14 @@ def tangent_saver(stepper: Stepper) -> Saver:
 
 def tangent(problem: Problem, plan: Plan, change: Problem, varied: Problem | None = None) -> Path:
     """`varied` marks all that is differentiated, if this tangent is differentiated again."""
-    if varied is None and problem.rtol is not None:
+    if varied is None and problem.rtol is not None and not problem.events:
         stepper = following(problem, plan, change)
         (path,), report = stepper.run(tangent_saver(stepper))
         return unless_failed(plan, report, path)
 
     def solve(moved: Problem) -> Path:
         stepper = _stepper(eqx.combine(moved, problem), plan, varied or change, True)
-        (path,), report = stepper.run(Saver(stepper))
+        path, _, report = marks.run(stepper)
         return unless_failed(plan, report, path)
 
     return jax.jvp(solve, (chosen_part(problem, change),), (change,))[1]
@@ -109,17 +113,19 @@ def _from_checkpoints(pull_back: PullBack) -> Total:
         method = equations.solve if stepper.attach is None else equations.differentiably
         return method(operator, rhs), None
 
-    def advance(state: tuple[Position, Record], workspace: Workspace) -> tuple:
+    def advance(state: tuple, workspace: Workspace) -> tuple:
         at, workspace, segment = stepper.advance(state[0], workspace)
-        return (at, Record.of(segment)), workspace
+        return (at, Record.of(segment), segment.hit), workspace
 
-    def one_step(state: tuple[Position, Record], workspace: Workspace, total: Total) -> tuple:
-        at, record = state
+    def one_step(state: tuple, workspace: Workspace, total: Total) -> tuple:
+        at, record, hit = state
         # A member that failed spoils the gradient only if a row that it missed is used.
         missed = last_wanted >= entry(stepper.grid.rows, at.gap)
         total = total._replace(
             state=_unless(_gave_up(stepper.plan, at.report.status) & missed, total.state)
         )
+        if hit is not None:
+            total = pull_back.through_events(total, hit)
         moved = record.span.length != 0
         if record.scale is not None:
             record = record._replace(scale=jnp.where(moved, record.scale, 1))
@@ -129,7 +135,8 @@ def _from_checkpoints(pull_back: PullBack) -> Total:
     start = stepper.start(stepper.problem.y0)
     zero, gap = jnp.zeros_like(start.previous.h), start.gap + 0
     span = Span(gap if stepper.control.reads else jnp.int32(0), zero, zero, zero > 0)
-    first = start, Record(span, gap, start.y, None if stepper.watcher is None else start.y)
+    hit = stepper.no_hit(start) if isinstance(stepper, EventStepper) else None
+    first = start, Record(span, gap, start.y, None if stepper.watcher is None else start.y), hit
     is_one_step = stepper.plan.single_step and stepper.problem.rtol is None
     return reverse(
         advance,
@@ -160,4 +167,5 @@ def adjoint(
     if total.times is not None:
         grid_of = jax.vjp(lambda ts: Grid.of(dataclasses.replace(problem, ts=ts)).times, problem.ts)
         (ts,) = grid_of[1](total.times)
-    return gradient_like(wanted, total.model, total.state + cotangent.ys[0], ts)
+    gradient = gradient_like(wanted, total.model, total.state + cotangent.ys[0], ts)
+    return dataclasses.replace(gradient, events=total.events)

@@ -23,6 +23,12 @@ def _integrals(nodes: tuple[float, ...]) -> Float[np.ndarray, "k+1 k"]:
     return chebyshev.chebint(expand, lbnd=-1) / 2
 
 
+def changes_at(method: Tableau, nodes: Float[np.ndarray, " k"]) -> Float[np.ndarray, "k s"]:
+    """From increments to the changes of the state by these fractions of the step."""
+    table = _integrals(tuple(method.c.tolist())) / method.b
+    return chebyshev.chebval(2 * nodes.astype(float) - 1, table).T
+
+
 def _power_nodes(method: Tableau) -> Float[np.ndarray, " 2s+1"]:
     """Power is quadratic in the state, so it takes twice the nodes to be as accurate."""
     return np.append(method.c, lobatto_rule(method.order)[0]).astype(method.c.dtype)
@@ -62,9 +68,7 @@ class Curve(NamedTuple):
         dynamics, done, powers = step.dynamics, jnp.zeros_like(work), None
         if exchanges_energy(dynamics) and reads:
             method, nodes = step.tableau, _power_nodes(step.tableau)
-            later = nodes[method.stages :].astype(float)
-            table = _integrals(tuple(method.c.tolist())) / method.b
-            changes = np.concatenate([method.mu, chebyshev.chebval(2 * later - 1, table).T])
+            changes = np.concatenate([method.mu, changes_at(method, nodes[method.stages :])])
             states = mix(changes.astype(nodes.dtype), increments, step.y, step.written_out)
             powers = step.h * dynamics.powers(states, times_at(step, nodes))
             done = mix(method.b[None], powers[: method.stages])[0]

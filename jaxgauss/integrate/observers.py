@@ -1,11 +1,11 @@
-"""What watches the step loop: the saving of states, and the progress bar."""
+"""What watches the step loop: the saving of states and steps, and the progress bar."""
 
 import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from ..arrays import epsilon, nonzero
 from ..stacked import State
@@ -16,7 +16,10 @@ from .curve import Curve
 from .grid import entry
 from .problem import Path
 from .stepping import Segment, Stepper
-from .work import Work, exchanges_energy
+from .work import Work
+
+# A dense solve keeps up to this many states, and fewer if they would have more entries in all.
+_SLOTS, _FEWEST_SLOTS, _ENTRIES = 1024, 32, 2**24
 
 
 def gaps_passed(span: Span, gap: Int[Array, "*lanes"], count: int) -> tuple[Array, Array]:
@@ -79,11 +82,41 @@ class Saver:
                     table, value, row, 0, allow_negative_indices=False
                 )
 
-            work = write(path.work, work) if exchanges_energy(stepper.dynamics) else path.work
+            work = write(path.work, work) if stepper.has_work else path.work
             return gap + 1, Path(write(path.ys, self.lift(y)), work)
 
         first, last = gaps_passed(span, segment.gap, len(grid.times))
         return lax.while_loop(lambda carry: carry[0] < last, save, (first, seen))[1]
+
+
+def write_rows(
+    table: Array, rows: Int[Array, "*lanes"], values: Array, wanted: Bool[Array, "*lanes"]
+) -> Array:
+    """The table with `values` in each lane's own row, where that is `wanted` and exists."""
+    lanes = (slice(None), jnp.arange(len(rows))) if rows.ndim else ()
+    place = table.at[jnp.where(wanted, rows, len(table)), *lanes]
+    return place.set(values.T, mode="drop", unique_indices=True, wrap_negative_indices=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Keeper:
+    """Cuts the run into equal slots, and keeps the start (t, y) of the last step in each.
+
+    So no run is too long for the table.
+    """
+
+    stepper: Stepper
+
+    def start(self) -> Array:
+        y = self.stepper.problem.y0
+        slots = max(min(_SLOTS, _ENTRIES // len(y)), _FEWEST_SLOTS)
+        return jnp.full((slots, 1 + len(y), *y.shape[1:]), jnp.nan, y.dtype)
+
+    def observe(self, seen: Array, segment: Segment) -> Array:
+        stepper, problem = self.stepper, self.stepper.problem
+        t, _ = stepper.control.interval(stepper.ends(segment.span), segment.span)
+        slot = (jnp.abs(t - problem.ts[0]) / nonzero(problem.duration) * len(seen)).astype(int)
+        return write_rows(seen, slot, jnp.concatenate([t[None], segment.curve.y]), segment.accepted)
 
 
 @dataclasses.dataclass(frozen=True)

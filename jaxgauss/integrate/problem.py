@@ -17,6 +17,7 @@ from .traits import Traits
 
 if TYPE_CHECKING:
     from ..derivatives.tape import Tape
+    from ..events.event import Event
     from ..routes.base import Route
 
 
@@ -43,6 +44,7 @@ class Problem(eqx.Module):
     max_dt: Float[Array, ""] | None = None
     interrupt: Int[Array, "2"] | None = None
     sensors: AnyOperator | None = None
+    events: tuple["Event", ...] = ()
 
     @property
     def duration(self) -> Float[Array, ""]:
@@ -85,6 +87,8 @@ class Plan(eqx.Module):
         tape: In a gradient, the steps that the value took: see `derivatives/tape.py`.
         directions: In a tangent, the names of the `vmap`s over its directions alone.
         traits: What the trace of the model shows, for adaptive steps.
+        dense: Whether the report has the `nodes` of the steps.
+        depth: In a derivative of a solve with events, its order.
     """
 
     solver: Solver | None = None
@@ -100,6 +104,8 @@ class Plan(eqx.Module):
     tape: "Tape | None" = None
     directions: tuple[Hashable, ...] = eqx.field(static=True, default=())
     traits: Traits = eqx.field(static=True, default=Traits())
+    dense: bool = eqx.field(static=True, default=False)
+    depth: int = eqx.field(static=True, default=0)
 
 
 def dynamics_of(problem: Problem, plan: Plan) -> Dynamics:
@@ -141,10 +147,15 @@ class Stats(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The differentiable result: states, and the energy supplied and dissipated so far."""
+    """The differentiable result: states, and the energy supplied and dissipated so far.
+
+    Each event has a table of `marks`, with a row for each occurrence: its time and its state, and
+    in a `dense` solve the state after its reset.
+    """
 
     ys: Float[Array, "times n *lanes"]
     work: Float[Array, "times 2 *lanes"]
+    marks: tuple[Float[Array, "max_count fields *lanes"], ...] = ()
 
     @classmethod
     def unreached(cls, problem: Problem) -> "Path":
@@ -161,3 +172,5 @@ class Report(NamedTuple):
     stats: Stats
     # Whether damping added energy in some step, which only an R that is a function can do.
     energy_added: Bool[Array, "*lanes"] | None = None
+    # Rows (t, y) at which steps began: see `Keeper`.
+    nodes: Float[Array, "slots 1+n *lanes"] | None = None

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -47,7 +47,10 @@ _MESH = 32
 
 class Segment(NamedTuple):
     """A pass, as observers see it. It went through the ends of the gaps from `span.gap` up to
-    `gap`. In a lane whose step does not stand, it has no length and passes none."""
+    `gap`. In a lane whose step does not stand, it has no length and passes none.
+
+    With events, it has a `Hit` and the `marks` of that: see `events/jump.py`.
+    """
 
     span: Span
     gap: Int[Array, "*lanes"]
@@ -56,6 +59,8 @@ class Segment(NamedTuple):
     scale: State | None
     balance: Target | PerLane | None
     shadow: Curve | None
+    hit: Any = None
+    marks: tuple[Array, ...] = ()
 
 
 class Observer(Protocol[Seen]):
@@ -89,7 +94,7 @@ class Position(NamedTuple, Generic[Memory, Seen]):
     """How far each lane has come, with the memories of the control, the balance and the watcher.
 
     A compensation is the rounding error that compensated summation carries along. `gap_before` is
-    the gap before the last pass.
+    the gap before the last pass. `events` is the `Watch` of `events/stepping.py`.
     """
 
     y: State
@@ -104,6 +109,7 @@ class Position(NamedTuple, Generic[Memory, Seen]):
     watched: Seen | None
     previous: Previous
     report: Report
+    events: Any = None
 
 
 def compensated(total: Array, error: Array, change: Array, moves: Array) -> tuple[Array, Array]:
@@ -200,6 +206,11 @@ class Stepper(Generic[Workspace]):
         return self.kind is SecondOrderStep
 
     @property
+    def has_work(self) -> bool:
+        resets = any(event.reset is not None for event in self.problem.events)
+        return exchanges_energy(self.dynamics) or resets
+
+    @property
     def unknown_count(self) -> int:
         """So many entries of each increment, the last ones, are the `unknowns` of a step."""
         size = len(self.problem.y0)
@@ -258,6 +269,10 @@ class Stepper(Generic[Workspace]):
         return self.balance.prepare(step)
 
     def advance(self, at: Position, workspace: Workspace) -> tuple[Position, Workspace, Segment]:
+        return self.attempt(at, workspace, *self.propose(at))
+
+    def propose(self, at: Position) -> tuple[Span, Bool[Array, "*lanes"]]:
+        """The next step, and the lanes that are to take it."""
         control, report, front = self.control, at.report, self._front(at)
         # Much depends on a few flags. Without barriers, each kernel would compute them again.
         active = lax.optimization_barrier(
@@ -265,7 +280,12 @@ class Stepper(Generic[Workspace]):
         )
         span = control.propose(at.control, at.gap if control.reads else front)
         # Idle lanes take a step of length zero, from a harmless state if they have failed.
-        span = span._replace(length=jnp.where(active, span.length, 0))
+        return span._replace(length=jnp.where(active, span.length, 0)), active
+
+    def attempt(
+        self, at: Position, workspace: Workspace, span: Span, active: Bool[Array, "*lanes"]
+    ) -> tuple[Position, Workspace, Segment]:
+        control, report = self.control, at.report
         y = jnp.where(self.is_alive(report.status), at.y, 1)
         step = self.step_at(self.dynamics, self.ends(span), span, y)
 

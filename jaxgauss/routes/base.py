@@ -40,6 +40,7 @@ class Request:
         size: The number of real entries of the state; and `input_count`, of the inputs.
         held_samples: If J changes only at the samples of a "hold" signal, their number.
         may_form_states: False if only readings are saved, and the states would fill the memory.
+        needs_steps: Whether events or dense output must see each step of the whole system.
     """
 
     system: PoissonSystem
@@ -57,6 +58,7 @@ class Request:
     is_complex: bool
     held_samples: int
     may_form_states: bool
+    needs_steps: bool = False
 
     @property
     def is_lossless(self) -> bool:

@@ -146,7 +146,7 @@ def _derivative(
         return through(partial(_readings, *job, plan.routes))
     for route in solving(plan.routes) if is_beyond else ():
         job = route.before_steps(*job, depth)
-    if in_times and follows_exact_flow(plan.solver, problem.dt):
+    if in_times and (follows_exact_flow(plan.solver, problem.dt) or problem.events):
         return along_flow()
     if depth > 1 or job[1].solver is not plan.solver:
         return by_steps(job)
@@ -163,7 +163,12 @@ def _derivative(
     return first(plan.routes)
 
 
+def _at_depth(job: Job, depth: int) -> Job:
+    return job[0], dataclasses.replace(job[1], depth=depth if job[0].events else 0)
+
+
 def _tangent(job: Job, change: Job, varied: Job, depth: int) -> Path:
+    job = _at_depth(job, depth)
     moved, everything = change[0], varied[0] if depth > 1 else None
     return _derivative(
         job,
@@ -177,6 +182,7 @@ def _tangent(job: Job, change: Job, varied: Job, depth: int) -> Path:
 
 
 def _adjoint(job: Job, wanted: Job, cotangent: Path, varied: Job, depth: int) -> Job:
+    job = _at_depth(job, depth)
     part, everything = wanted[0], varied[0] if depth > 1 else None
     gradient = _derivative(
         job,

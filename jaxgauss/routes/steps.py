@@ -5,7 +5,9 @@ from typing import Self
 
 from ..derivatives import steps
 from ..derivatives.tape import Recorder
-from ..integrate.observers import Progress, Saver
+from ..events import marks
+from ..events.stepping import EventStepper
+from ..integrate.observers import Keeper, Progress, Saver
 from ..integrate.problem import Path, Plan, Problem
 from ..integrate.stepping import Stepper
 from ..solvers.direct import Direct
@@ -37,22 +39,23 @@ class Steps(GeneralRoute):
         return cls(gives_up="never")
 
     def pairs(self, problem: Problem, plan: Plan) -> bool:
-        is_direct = isinstance(plan.solver, Direct)
-        return problem.dt is None and not is_direct and _keeps_solver(problem, plan)
+        is_apart = isinstance(plan.solver, Direct) or bool(problem.events)
+        return problem.dt is None and not is_apart and _keeps_solver(problem, plan)
 
     def _observed(self, stepper: Stepper, *savers: Saver) -> tuple[list[Path], Result]:
         """The paths of further `savers`, and the result. XLA drops a tape that nothing reads."""
         # Too few stages cannot show whether they resolve a gradient.
         records = self.pairs(stepper.problem, stepper.plan) and stepper.plan.order >= 6
-        recorders = [Recorder(stepper)] * records
-        (path, *seen), report = stepper.run(Saver(stepper), *savers, Progress(stepper), *recorders)
+        keepers, recorders = [Keeper(stepper)] * stepper.plan.dense, [Recorder(stepper)] * records
+        path, seen, report = marks.run(stepper, *savers, *keepers, Progress(stepper), *recorders)
+        report = report._replace(nodes=seen[len(savers)] if keepers else None)
         return seen[: len(savers)], Result(path, report, None, seen[-1] if records else None)
 
     def run(self, problem: Problem, plan: Plan) -> Result:
         # `QLanczos` takes a lossless step of the exact flow by itself, but only if `dt` is given.
         if not problem.is_lossless or problem.dt is None:
             problem, plan = exact_flow_by_steps(problem, plan)
-        return self._observed(Stepper.of(problem, plan))[1]
+        return self._observed(EventStepper.around(Stepper.of(problem, plan)))[1]
 
     def with_tangent(self, problem: Problem, plan: Plan, change: Problem) -> tuple[Result, Path]:
         stepper = steps.following(problem, plan, change)
