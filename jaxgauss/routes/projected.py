@@ -226,7 +226,7 @@ class _Loop:
         )
         assert outgrown is not None
         moved = anywhere((end.report.stats.steps > at.report.stats.steps) | (end.gap > at.gap))
-        y1, (status, stats, _) = lift(end.y), end.report
+        y1, (status, stats, *_) = lift(end.y), end.report
         failed = jnp.logical_and(outgrown, ~moved)
         if not self._careful:
             full, (supplied, dissipated) = self.full.dynamics, end.work - at.work

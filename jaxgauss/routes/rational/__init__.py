@@ -157,7 +157,9 @@ class Rational(Route):
         job, model = self._job(problem, plan)
         parts, to_problem = jax.vjp(functools.partial(_varying_parts, model, problem), wanted)
         shapes = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in parts.items()}
-        found, declined = _derivative(functools.partial(pull_back, shapes), shapes, job, *cotangent)
+        found, declined = _derivative(
+            functools.partial(pull_back, shapes), shapes, job, *cotangent[:2]
+        )
         return Derivative(to_problem(found)[0], declined)
 
     def before_steps(self, problem: Problem, plan: Plan, depth: int) -> tuple[Problem, Plan]:

@@ -272,7 +272,7 @@ class Loop:
             (self.start(), self.workspace(), ys),
         )
         ys = jnp.where(jnp.arange(len(ts))[:, None] <= at.gap, ys[: len(ts)], jnp.nan)
-        status, stats, _ = at.report
+        status, stats, *_ = at.report
         if self.grid.counts is not None:
             taken = (jnp.diff(ts) != 0) & (jnp.arange(len(ts) - 1) < at.gap)
             stats = stats._replace(steps=jnp.sum(taken * self.grid.counts, dtype=int))
