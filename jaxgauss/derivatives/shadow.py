@@ -24,6 +24,8 @@ from ..integrate.norm import first_scale
 from ..integrate.problem import Problem
 from ..integrate.stepping import Stepper
 from ..integrate.work import Work
+from ..operators.base import dot, largest
+from ..operators.blocks import Canonical
 from ..solvers.automatic import price
 from ..solvers.base import Step
 from ..stacked import Stacked, State, largest_entries
@@ -40,6 +42,8 @@ _OUTGROWN = 1e6
 _PATIENCE, _CRAWL, _STILL = 200, 1e-4, 1e-3
 # A shadow that takes this many sweeps holds the step back, however small its error is.
 _MANY_SWEEPS = 8
+# An array of up to this many numbers is taken to hold parameters, and not a field.
+_FEW_NUMBERS = 8
 
 
 class _Following(NamedTuple):
@@ -73,6 +77,17 @@ class Shadow:
         moves = [_direction(x, i, i < in_lanes) for i, x in enumerate(leaves)]
         y0 = irregular_state(first_scale(lax.stop_gradient(stepper.dynamics), y))
         return cls(model, jax.tree.unflatten(structure, moves), y0 * (varied.y0 is not None))
+
+    def for_wave(self, stepper: Stepper, cotangents: Stacked) -> "Shadow":
+        """One that holds only the modes that a gradient's `cotangents` do. In an irregular field
+        it would hold all of the grid's."""
+        y = lax.stop_gradient(stepper.problem.y0)
+        blend = dot(probe(len(cotangents), 5, y.dtype), lax.stop_gradient(cotangents))
+        if stepper.dynamics.system.mechanics() is not None:
+            blend = Canonical(None).mv(blend)
+        y0 = blend / nonzero(largest(abs(blend))) * nonzero(largest(abs(y)))
+        direction = jax.tree.map(lambda x: x * (not is_field(x)), self.direction)
+        return dataclasses.replace(self, direction=direction, y0=y0)
 
     @classmethod
     def tangent(cls, stepper: Stepper, varied: Problem, change: Problem) -> "Shadow":
@@ -155,6 +170,10 @@ class Shadow:
             shadow = jnp.where(free, 0, shadow * jnp.where(outgrown, _FAINT, 1))
         holding = jnp.where(holds | free, seen.holding + ~free, 0)
         return errors, _Following(shadow, seen.work + curve.done * self.is_tangent, holding), curve
+
+
+def is_field(x: Array) -> bool:
+    return x.size > _FEW_NUMBERS
 
 
 def irregular_state(scale: State) -> State:

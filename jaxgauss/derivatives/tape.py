@@ -34,7 +34,7 @@ from ..stacked import Stacked, largest_entries
 from ..tracing.control import anywhere, highest, replace_where
 from .implicit import Linearised
 from .pull_back import PullBack, Record, Total
-from .shadow import SLACK, Shadow, irregular_state, with_model
+from .shadow import SLACK, Shadow, irregular_state, is_field, with_model
 
 # A solve in a `scan` keeps a tape for each pass, so a tape is in proportion to the saved times:
 # this many steps for each, and a few more. Its size in bytes has a limit too.
@@ -43,8 +43,6 @@ _STEPS_PER_TIME, _SPARE_STEPS, _BUDGET = 1.25, 14, 32 * 2**20
 _STEPS_OF_WAVE = 512
 # Extrapolating the forcing's coefficients geometrically overstates its error by this much or more.
 _OVERSTATED = 100
-# An array of up to this many numbers is taken to hold parameters, and not a field.
-_FEW_NUMBERS = 8
 
 
 class Tape(NamedTuple):
@@ -141,7 +139,7 @@ def _stirs_fast_modes(varied: Problem) -> bool:
     is as smooth as the state; that of a field, such as `y0`, need not be."""
     model = varied.y0, varied.system, varied.inputs
     leaves = jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Fourier))
-    return any(not isinstance(x, Fourier) and x.size > _FEW_NUMBERS for x in leaves)
+    return any(not isinstance(x, Fourier) and is_field(x) for x in leaves)
 
 
 @functools.cache

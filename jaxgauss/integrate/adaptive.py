@@ -45,7 +45,8 @@ _LEAST_ROUNDINGS = 4
 _LEFT_BY_SWEEPS, _LEFT_AT_LOW_ORDER = 0.1, 0.5
 # The sweeps of a wave gain digits quickly, and what they leave would detune its solitons.
 _LEFT_IN_WAVES = 3e-3
-# The fast modes of a wave may be off by this many `rtol`. That does not add up over steps.
+# The fast modes of a wave, or of a nonlinear system with factors, may be off by this many `rtol`.
+# Steps themselves leave about one there.
 _FAST = 10
 # A state that is read inside a step and not closed may be off by this many roundings.
 _EXACT_READING = 8
@@ -241,7 +242,8 @@ class AdaptiveSteps(Control[History]):
     def error(self, estimate: Estimate, allowed: PerLane, steps_over: Array | bool) -> PerLane:
         """That at the end of the step. Sweeps cannot step over any mode."""
         # An amplitude does not add up over steps. Squared, it has the order of the error.
-        bound = jnp.where(steps_over, allowed * (estimate.unresolved / self.rtol) ** 2, jnp.inf)
+        faint = _FAST * self.rtol if self.renewal else self.rtol
+        bound = jnp.where(steps_over, allowed * (estimate.unresolved / faint) ** 2, jnp.inf)
         # What sweeps or rounding leave is ragged. A shorter step would have no less of it.
         error = jnp.where(estimate.ragged > allowed, estimate.ragged, estimate.smooth)
         error = jnp.maximum(jnp.minimum(error, bound), estimate.in_time)
@@ -350,7 +352,7 @@ class AdaptiveSteps(Control[History]):
             stuck |= looks
         held_back = unsolved | ((found.unresolved <= policy.faint) & (pace.is_held | ~accepted))
         new = old.after(found.cost, taken, accepted, held_back, stuck, policy)
-        return new, pace.released(new.is_stiff & ~old.is_stiff) if self.renewal else pace
+        return new, pace.released(new.is_stiff & ~old.is_stiff & ~stuck) if self.renewal else pace
 
     def _place_after(self, span: Span, accepted: Array) -> tuple[Int[Array, "*lanes"], PerLane]:
         """The gap in which the next step begins, and how far into it."""

@@ -20,6 +20,8 @@ _UNSOLVED_FACTOR, _FIRST_FACTOR = 0.4, 0.125
 _STEEPEST_TREND = 0.4
 # A factorisation is worth more than a step that is longer by up to this factor.
 _NOT_WORTH_FACTORISING = 1.3
+# Factors cannot pay for steps that are less than this many times as long as those of sweeps.
+_LEAP = 8
 # One step's count of sweeps shortens the next by at most this factor.
 _LEAST_FOR_SWEEPS = 0.7
 # After sweeps that contract by less than this, the step is cut back. Its growth then starts small,
@@ -50,8 +52,11 @@ class Pace(NamedTuple):
         return self.most < 1.5
 
     def released(self, where: Array) -> "Pace":
-        """Free to grow again, as the sweeps that held it back are no longer used."""
-        return self._replace(most=jnp.where(where, _MOST_FACTOR, self.most))
+        """From the sweeps that held it back. Each size on the way up would need new factors."""
+        leap = jnp.where(where, _LEAP, 1)
+        readable = None if self.readable is None else leap * self.readable
+        most = jnp.where(where, _MOST_FACTOR, self.most)
+        return self._replace(h=leap * self.h, readable=readable, most=most)
 
     def within(self, longest: PerLane) -> "Pace":
         readable = None if self.readable is None else jnp.minimum(self.readable, longest)

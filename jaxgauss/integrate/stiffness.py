@@ -24,7 +24,7 @@ _LEAST_EVIDENCE = 200
 _FADING, _DEAR = 0.97, 8
 # Stiffness is taken to last for these fractions of the run. Giving up cannot be undone as a trial
 # can, so it waits for a far worse outlook.
-_OUTLOOK, _OUTLOOK_WITH_FACTORS, _OUTLOOK_TO_GIVE_UP = 1 / 30, 1 / 4, 1e-4
+_OUTLOOK, _OUTLOOK_WITH_FACTORS, _OUTLOOK_TO_GIVE_UP = 1 / 30, 1 / 2, 1e-4
 # A mode that slows the sweeps leaves about 10⁻³ of its amplitude in the highest coefficient. Below
 # this, it is too faint to be what the solution consists of. Factors are cheap to try on less.
 _FAINT, _FAINT_WITH_FACTORS = 1e-5, 1e-4
@@ -49,7 +49,7 @@ class Policy(NamedTuple):
     @classmethod
     def with_factors(cls, prices: Prices, duration: Array) -> "Policy":
         # A trial must afford new factors for each of its growing steps.
-        price = prices.iteration * (1 + prices.renewal / 4)
+        price = prices.iteration * (1 + prices.renewal / 6)
         fading = 1 - (1 - _FADING) * min(1, prices.iteration / _DEAR) ** 2
         return cls(price, _OUTLOOK_WITH_FACTORS * duration, _FAINT_WITH_FACTORS, fading)
 
