@@ -7,22 +7,18 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact, Int, PyTree
 
-from ..arrays import number_array, on_device, real_array, time_array
+from ..arrays import on_device, real_array, time_array
 from ..events.event import Event, read_events
 from ..gauss.pade import stage_count
 from ..integrate.problem import Searching
 from ..integrate.progress import bar_class
-from ..operators.base import AnyOperator, Operator
-from ..operators.convert import as_operator
-from ..operators.sparse import Sparse, from_entries
 from ..routes.base import Route
 from ..solvers.base import Solver
-from ..system import PoissonSystem, SecondOrderSystem
-from ..tracing.internals import is_traced
+from ..system import PoissonSystem
+from ..system.shapes import Shapes, as_tree, packed
 
 Inputs: TypeAlias = Callable[[Array], ArrayLike | Sequence]
 Scalar: TypeAlias = Float[Array, ""]
@@ -50,7 +46,11 @@ class Options:
     searching: Searching | None = dataclasses.field(default=None, metadata=_STATIC)
     single_step: bool = dataclasses.field(default=False, metadata=_STATIC)
     preserve: str = dataclasses.field(default="energy", metadata=_STATIC)
+    # `sensors` as a matrix, or as a function.
     sensors: Any = None
+    readout: Any = None
+    # Those of the user's state, unless that is a vector.
+    shapes: Shapes | None = dataclasses.field(default=None, metadata=_STATIC)
     max_steps: Scalar | None = None
     max_dt: Scalar | None = None
     events: tuple[Event, ...] = ()
@@ -117,13 +117,14 @@ def read_options(
     max_dt: object = None,
     events: Event | Sequence[Event] = (),
     dense: bool = False,
+    is_batch: bool = False,
 ) -> Options:
     """Check all that can be checked without looking at values."""
     ts, residue = time_array(ts, "ts")
-    if ts.ndim != 1 or not len(ts):
+    if ts.ndim not in (1, 1 + is_batch) or not ts.size:
         raise ValueError(
             f"`ts` must be a 1-D sequence of times that starts with the time of `y0`, such as "
-            f"[0, 10]; got shape {ts.shape}."
+            f"[0, 10]{', or one such row for each member' * is_batch}; got shape {ts.shape}."
         )
     if dt is not None and rtol is not None:
         raise ValueError(
@@ -152,7 +153,7 @@ def read_options(
         max_dt=scalar(max_dt, "max_dt"),
         events=read_events(events),
         dense=bool(dense),
-        residue=on_device(residue) if ts.dtype == np.float32 and len(ts) > 1 else None,
+        residue=on_device(residue) if ts.dtype == np.float32 and ts.shape[-1] > 1 else None,
     )
 
 
@@ -165,48 +166,10 @@ def read_system(system: object) -> PoissonSystem:
     return system
 
 
-def read_state(y: object, name: str) -> Inexact[Array, " n"]:
-    cure = f"Join positions and momenta as `{name}=jnp.append(jnp.array(q), jnp.array(p))`."
-    if isinstance(y, tuple) and len(y) == 2 and any(map(np.iterable, y)):
-        raise ValueError(f"`{name}` must be one 1-D array, but is a pair of arrays. {cure}")
-    state = number_array(y, name)
-    if state.ndim != 1 or not len(state):
-        raise ValueError(
-            f"`{name}` must be a 1-D array; got shape {state.shape}. {cure} Flatten a grid with "
-            "`ravel()`. For many states at once, use `solve_batch`."
-        )
-    return state
-
-
-def _picking(indices: object, size: int) -> AnyOperator:
-    found = None if is_traced(indices) else np.ravel(np.asarray(indices))
-    if found is None or found.dtype.kind not in "iu" or np.any((found < -size) | (found >= size)):
-        raise ValueError(
-            f"`sensors` must be a matrix, or a list of indices of the state: integers below {size} "
-            f"that are not traced. Got {indices!r}."
-        )
-    count = len(found)
-    return from_entries(np.arange(count), found % size, np.ones(count, np.float32), (count, size))
-
-
-def read_sensors(sensors: Any, system: PoissonSystem, size: int) -> AnyOperator | None:
-    """An operator with one row for each sensor, and one column for each entry of the state."""
-    if sensors is None:
-        return None
-    if not isinstance(sensors, Operator) and np.ndim(sensors) < 2:
-        return _picking(sensors, size)
-    matrix: Any = as_operator(sensors, "sensors")
-    widths = (size // 2, size) if isinstance(system, SecondOrderSystem) else (size,)
-    allowed = " or ".join(map(str, widths))
-    is_dense = isinstance(matrix, jax.Array) and not jnp.iscomplexobj(matrix)
-    if not (is_dense or isinstance(matrix, Sparse)) or matrix.shape[1] not in widths:
-        raise ValueError(
-            f"`sensors` must be a real dense or sparse matrix with {allowed} columns; got "
-            f"{type(sensors).__name__} with shape {matrix.shape}."
-        )
-    if is_dense:
-        return jnp.pad(matrix, [(0, 0), (0, size - matrix.shape[1])])
-    return dataclasses.replace(matrix, size=(matrix.shape[0], size))
+def read_state(y: PyTree, name: str) -> tuple[Inexact[Array, " n"], Shapes | None]:
+    """The vector, and the shapes that it stands for unless it came as a vector."""
+    vector, shapes = packed(as_tree(y, name), name)
+    return vector, None if shapes.is_flat else shapes
 
 
 def check_output_size(shape: tuple[int, ...], dtype: DTypeLike) -> None:

@@ -21,7 +21,9 @@ from ..integrate.problem import Path, Plan, Problem
 from ..routes.relay import Extras, integrate, solving
 from ..solvers.base import Solver
 from ..solvers.picard import Picard
-from ..system.poisson import PoissonSystem, is_timed
+from ..system.poisson import PoissonSystem, fits, fits_built, is_timed
+from ..system.shapes import Shapes
+from ..system.states import read_members
 from ..tracing.capture import Captured, capture
 from ..tracing.control import anywhere
 from ..tracing.internals import is_traced, is_transformed
@@ -32,11 +34,12 @@ from .closures import closed
 from .compiled import compiled, is_staged
 from .outcome import Verdict
 from .pipeline import conclude, finish, prepare, routed, solve_one
+from .readings import Sensors, presented, with_sensors
 from .running import core_count, on_threads
 from .solution import Solution
 
 Builder = Callable[[PyTree], PoissonSystem]
-# A closed system; or with `params`, a function from a member's to its system and options.
+# A closed system; or a function from a member's own `params` and times to its system and options.
 Model = PoissonSystem | Captured
 Solved = tuple[Solution, Verdict]
 
@@ -78,19 +81,26 @@ def _in_lanes(
     problem = dataclasses.replace(shared, system=system, y0=y0, valid=verdicts.code == 0)
 
     def conclude_member(
-        own: PoissonSystem | None, y0: Array, verdict: Verdict, path: Path, extras: Extras
+        own: PoissonSystem | None,
+        given: Array,
+        y0: Array,
+        verdict: Verdict,
+        path: Path,
+        extras: Extras,
     ) -> tuple:
         member = dataclasses.replace(shared, system=shared.system if own is None else own, y0=y0)
-        return conclude(member, plan, options, verdict, path, extras)
+        solution, verdict = conclude(member, plan, options, verdict, path, extras)
+        return presented(solution, given, options, in_lanes=True), verdict
 
     results = integrate(problem, dataclasses.replace(plan, mapped=params is not None))
-    return eqx.filter_vmap(conclude_member, in_axes=last)(systems, y0, verdicts, *results)
+    return eqx.filter_vmap(conclude_member, in_axes=last)(systems, y0s.T, y0, verdicts, *results)
 
 
 def _solve_chunk(
     model: Model, y0s: Array, params: PyTree, options: Options, share: Array | None
 ) -> Solved:
-    if y0s.shape[1] <= TINY and isinstance(options.solver, Picard | None):
+    shares_times = options.ts.ndim == 1
+    if y0s.shape[1] <= TINY and isinstance(options.solver, Picard | None) and shares_times:
         first = _member(model, y0s[0], jax.tree.map(lambda x: x[0], params), options)
         problem, plan, _ = prepare(*first)
         # Lanes share their breakpoints, which a member's own `Timed` terms could move.
@@ -98,8 +108,13 @@ def _solve_chunk(
         if alike and len(problem.y0) <= TINY and solving(plan.routes)[0].takes_lanes:
             plan = dataclasses.replace(plan, progress=share)
             return _in_lanes(problem, plan, model, y0s, params, first[2])
-    each = jax.vmap(lambda y0, member: solve_one(*_member(model, y0, member, options), share))
-    return each(y0s, params)
+
+    def solve_member(y0: Array, member: PyTree) -> Solved:
+        system, y0, own = _member(model, y0, member, options)
+        solution, verdict = solve_one(system, y0, own, share)
+        return presented(solution, y0, own), verdict
+
+    return jax.vmap(solve_member)(y0s, params)
 
 
 def _specs(*arguments: PyTree) -> tuple[PartitionSpec, PartitionSpec]:
@@ -170,7 +185,8 @@ def _solve_batch(
     model: Model, y0s: Array, params: PyTree, placement: _Placement, options: Options
 ) -> Solved:
     (count, size), parts = y0s.shape, placement.parts
-    check_output_size((count, len(options.ts), size), y0s.dtype)
+    if options.sensors is None and options.readout is None:
+        check_output_size((count, options.ts.shape[-1], size), y0s.dtype)
     on_cpu = jax.default_backend() == "cpu"
     widest = max(
         1, min(_CPU_LANES, _CPU_ENTRIES // size) if on_cpu else _ACCELERATOR_ENTRIES // size
@@ -243,53 +259,77 @@ def _read_params(params: PyTree) -> PyTree:
     return jax.tree.map(read, params, is_leaf=is_numbers)
 
 
+def _one(x: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
+
+
 def _read_members(
-    system: PoissonSystem | Builder, y0s: ArrayLike | Sequence, params: PyTree
-) -> tuple[Float[Array, "batch n"], PyTree]:
-    y0s = number_array(y0s, "y0s")
+    system: PoissonSystem | Builder, y0s: PyTree, params: PyTree, options: Options
+) -> tuple[Float[Array, "batch n"], PyTree, Options]:
     if params is None:
         read_system(system)
-    else:
-        if not callable(system):
-            raise TypeError("With `params`, `system` must be a function params -> PoissonSystem.")
-        params = _read_params(params)
-        sizes = {x.shape[:1] for x in jax.tree.leaves(params)} | (
-            {y0s.shape[:1]} if y0s.ndim > 1 else set()
-        )
-        if len(sizes) != 1 or sizes == {()}:
-            raise ValueError(
-                "Every array in `params`, and `y0s`, must have the same leading batch axis; got "
-                f"shapes {[x.shape for x in jax.tree.leaves(params)]} and {y0s.shape}."
-            )
-        if y0s.ndim == 1:
-            y0s = jnp.broadcast_to(y0s, (*sizes.pop(), len(y0s)))
-    if y0s.ndim != 2 or not y0s.size:
+    elif not callable(system):
+        raise TypeError("With `params`, `system` must be a function params -> PoissonSystem.")
+    params = None if params is None else _read_params(params)
+    batched = [x.shape for x in (*jax.tree.leaves(params), *[options.ts] * (options.ts.ndim - 1))]
+    if len({shape[:1] for shape in batched}) > 1 or () in batched:
         raise ValueError(
-            f"`y0s` must have shape [batch, n], with at least one member; got {y0s.shape}. For "
-            "one state, use `solve`."
+            "Every array in `params`, and a 2-D `ts`, must have the same leading batch axis; got "
+            f"shapes {batched}."
         )
-    return y0s, params
+    count = batched[0][0] if batched else None
+
+    def allows(shapes: Shapes) -> bool:
+        if isinstance(system, PoissonSystem):
+            return fits(system, shapes)
+        return fits_built(lambda x: read_system(system(x)), jax.tree.map(_one, params), shapes)
+
+    vectors, shapes = read_members(y0s, "y0s", count, allows)
+    if vectors.ndim == 1 and count is not None:
+        if not shapes.is_flat and not allows(shapes):
+            raise ValueError(
+                f"`y0s` must have the same leading batch axis as `params` and `ts`, of length {count}, "
+                f"or be one state of the system; got {shapes}."
+            )
+        vectors = jnp.broadcast_to(vectors, (count, len(vectors)))
+    if vectors.ndim != 2 or not vectors.size:
+        raise ValueError(
+            "`y0s` must have shape [batch, n], or the same leading batch axis on every array, with "
+            f"at least one member; got {shapes}. For one state, use `solve`."
+        )
+    return vectors, params, dataclasses.replace(options, shapes=None if shapes.is_flat else shapes)
 
 
 def _closed_members(
-    system: PoissonSystem | Builder, y0s: Array, params: PyTree, options: Options
-) -> tuple[Model, Options]:
-    def one(x: Array) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
+    system: PoissonSystem | Builder,
+    y0s: Array,
+    params: PyTree,
+    sensors: Sensors | None,
+    options: Options,
+) -> tuple[Model, PyTree, Options]:
+    """The model, what each member has of its own, and the options that all share."""
+    size = y0s.shape[1]
 
-    def close(system: PoissonSystem) -> tuple[PoissonSystem, Options]:
-        model, _, own = closed(read_system(system), one(y0s), options)
-        return model, routed(model, y0s.shape[1], own)
+    def close(member: tuple[PyTree, dict[str, Array]]) -> tuple[PoissonSystem, Options]:
+        built = system if isinstance(system, PoissonSystem) else read_system(system(member[0]))
+        own = with_sensors(dataclasses.replace(options, **member[1]), sensors, built, size)
+        model, _, own = closed(built, _one(y0s), own)
+        return model, routed(model, size, own)
 
-    if isinstance(system, PoissonSystem):
-        return close(system)
-    model = capture(lambda member: close(system(member)), jax.tree.map(one, params))
-    return model, dataclasses.replace(options, inputs=None)
+    times = {"ts": options.ts, "residue": options.residue} if options.ts.ndim > 1 else {}
+    if params is None and not times:
+        model, options = close((None, {}))
+        return model, None, options
+    members = params, times
+    shared = dataclasses.replace(
+        options, inputs=None, events=(), sensors=None if sensors is None else ()
+    )
+    return capture(close, jax.tree.map(_one, members)), members, shared
 
 
 def solve_batch(
     system: PoissonSystem | Callable[[PyTree], PoissonSystem],
-    y0s: ArrayLike | Sequence,
+    y0s: PyTree,
     ts: ArrayLike | Sequence,
     *,
     params: PyTree | None = None,
@@ -301,6 +341,7 @@ def solve_batch(
     throw: bool = True,
     progress: bool = False,
     preserve: Literal["energy", "symplectic"] = "energy",
+    sensors: Sensors | None = None,
     max_steps: ArrayLike | None = None,
     max_dt: ArrayLike | None = None,
     events: Event | Sequence[Event] = (),
@@ -313,8 +354,9 @@ def solve_batch(
 
     Args:
         system: A system; or with `params`, a function from one member's parameters to one.
-        y0s: One initial state in each row. With `params`, a single state serves all members.
-        ts: The times to save, shared by all members.
+        y0s: The initial states, with a leading batch axis on every array. With `params` or rows
+            of `ts`, a single state serves all members.
+        ts: The times to save: shared by all members, or a row for each.
         params: A pytree whose arrays all have a leading batch axis.
 
     The other arguments are those of `solve`.
@@ -333,8 +375,9 @@ def solve_batch(
         max_dt,
         events,
         dense,
+        is_batch=True,
     )
-    y0s, params = _read_members(system, y0s, params)
-    model, options = _closed_members(system, y0s, params, options)
+    y0s, params, options = _read_members(system, y0s, params, options)
+    model, params, options = _closed_members(system, y0s, params, sensors, options)
     placement = _Placement.of(model, y0s, params, options)
     return finish(functools.partial(_on_all_cores, model, y0s, params, placement), options)

@@ -6,25 +6,27 @@ Its functions are captured as they are now, and its known values are checked.
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, DTypeLike
+from jaxtyping import Array, DTypeLike, PyTree
 
-from ..arrays import is_known, number_array, real_array
+from ..arrays import is_known, number_array, on_device, on_host, real_array
 from ..events.event import Event
 from ..operators.base import MatrixFree, Operator, Vector
 from ..operators.complex import from_parts, to_parts
 from ..operators.convert import Foreign
 from ..signals import FromStart, Signal
-from ..system import PoissonSystem, SecondOrderSystem, Timed, apply_at
-from ..system.energies import Friction, Hamiltonian, MechanicalEnergy, OfHalves, halves
+from ..system import PoissonSystem, Timed, apply_at
+from ..system.energies import Friction, Hamiltonian, Loads, MechanicalEnergy, OfHalves, halves
+from ..system.forces import WithForce, blaming
 from ..system.mechanics import acts_on_momenta
-from ..system.poisson import constant_operators, energy_at, has_complex_operators
+from ..system.poisson import constant_operators, energy_at, has_complex_operators, on_vectors
+from ..system.shapes import Shapes, as_tree
 from ..system.terms import Controlled, Term, Time, as_scalar, timed_like, untimed, value_at
 from ..tracing.capture import ORDERS, Pure, capture
 from ..tracing.internals import is_transformed
@@ -36,10 +38,11 @@ _AS_WRITTEN: dict[type, tuple[str, str]] = {
     Hamiltonian: ("`H`", "q, p"),
     MechanicalEnergy: ("`M` or `V`", "q"),
     Friction: ("`C`", "q, v"),
+    Loads: ("`B`", "q"),
 }
 _INPUTS_ADVICE = (
     "`inputs` must be a function of the time alone. For samples, use `sampled(times, values)`. "
-    "For feedback from the state, give `G=Timed(lambda t, y: ...)` and a constant input."
+    "For feedback from the state, give the system a `force`."
 )
 
 
@@ -57,25 +60,15 @@ class _TurnsComplex(Exception):
     """A function gave a complex result, so the state is complex although `y0` is not."""
 
 
-@contextlib.contextmanager
-def _blaming(name: str, advice: str) -> Iterator[None]:
-    try:
-        yield
-    except TypeError as error:
-        cause = str(error).strip().splitlines()[0] if str(error).strip() else "it raised"
-        raise TypeError(
-            f"{name} cannot be traced ({cause}). Write it with `jax.numpy`, using `jnp.where` in "
-            f"place of `if`. {advice}"
-        ) from error
-
-
 def _blaming_term(term: object, name: str) -> contextlib.AbstractContextManager[None]:
+    if isinstance(joined := untimed(term), WithForce):  # Its force has been traced already.
+        term = joined.G
     is_timed = isinstance(term, Timed)
     call = "" if name == "H" else "(t, y)" if is_timed else "(y)"
     name, arguments = _AS_WRITTEN.get(type(untimed(term)), (f"`{name}{call}`", "y"))
     if is_timed:
-        return _blaming(name, f"Inside `Timed`, its arguments are (t, {arguments}).")
-    return _blaming(
+        return blaming(name, f"Inside `Timed`, its arguments are (t, {arguments}).")
+    return blaming(
         name,
         f"It must be a function of the state alone, with the arguments ({arguments}); for one of "
         f"the time too, wrap it as `Timed(lambda t, {arguments}: ...)`.",
@@ -106,10 +99,20 @@ def _working_dtype(system: PoissonSystem, y0: Array) -> np.dtype:
 class _Closer:
     """Captures functions so that they take and give real vectors in the working precision."""
 
-    size: int
+    shapes: Shapes
     dtype: np.dtype
     clock: np.dtype
     is_complex: bool
+
+    @property
+    def size(self) -> int:
+        return self.shapes.size
+
+    @property
+    def _state(self) -> jax.ShapeDtypeStruct:
+        """The vector that the user's terms take, which may be complex."""
+        dtype = np.promote_types(self.dtype, np.complex64) if self.is_complex else self.dtype
+        return jax.ShapeDtypeStruct((self.size,), dtype)
 
     def _vector(self, size: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((size * (1 + self.is_complex),), self.dtype)
@@ -190,21 +193,26 @@ class _Closer:
     def event(self, event: Event) -> Event:
         example = jax.ShapeDtypeStruct((), self.clock), self._vector(self.size)
 
+        def state(y: Vector) -> PyTree:
+            return self.shapes.unpack(self._inward(y))
+
         def condition(t: Array, y: Vector) -> Array:
-            return as_scalar(event.condition(t, self._inward(y)), "condition").astype(self.dtype)
+            return as_scalar(event.condition(t, state(y)), "condition").astype(self.dtype)
 
         def reset(t: Array, y: Vector) -> Vector:
             assert event.reset is not None
-            new = number_array(event.reset(t, self._inward(y)), "reset(t, y)")
-            if new.shape != (self.size,):
-                raise ValueError(
-                    f"`reset` must return a state of shape {(self.size,)}; got shape {new.shape}."
-                )
-            return self._outward(new)
+            return self._outward(self.shapes.pack(event.reset(t, state(y)), "reset(t, y)"))
 
-        with _blaming("An event's `condition` or `reset`", "Its arguments are (t, y)."):
+        with blaming("An event's `condition` or `reset`", "Its arguments are (t, y)."):
             jump = None if event.reset is None else FromStart(capture(reset, *example))
             return event._with(FromStart(capture(condition, *example)), jump)
+
+    def readout(self, sensors: Callable[[PyTree], PyTree]) -> Callable[[Array], PyTree]:
+        def read(y: Array) -> PyTree:
+            return as_tree(sensors(self.shapes.unpack(y)), "sensors(y)")
+
+        with blaming("`sensors`", "Its argument is the state."):
+            return capture(read, self._state)
 
     def model(
         self, system: PoissonSystem, inputs: Inputs | None
@@ -213,20 +221,37 @@ class _Closer:
         J, G, H, count = system.J, None, self.energy(system), 0
         if isinstance(J, Controlled):
             J, inputs = J.drift if inputs is None else _driven(J, inputs), None
+        loads = None if inputs is None else system.G
+        if system.force is not None:
+            on_momenta = acts_on_momenta(loads) and acts_on_momenta(system.force)
+            loads = WithForce(loads, system.force, on_momenta).as_term(self._state)
+            inputs = _and_one(inputs)
         if inputs is not None:
             inputs, count = self.inputs(inputs)
-            G = self.operator(system.G, "G", count)
+            G = self.operator(loads, "G", count)
         square = {"J": J, "Q": system.Q, "R": system.R}
         terms = {name: self.operator(term, name, self.size) for name, term in square.items()}
-        return system._with(**terms, G=G, H=H), inputs, count * (1 + self.is_complex)
+        return system._with(**terms, G=G, H=H, force=None), inputs, count * (1 + self.is_complex)
 
 
 def input_at(inputs: Inputs, t: Array) -> Array:
-    with _blaming("`inputs`", _INPUTS_ADVICE):
+    with blaming("`inputs`", _INPUTS_ADVICE):
         u = jnp.atleast_1d(number_array(inputs(t), "inputs(t)"))
     if u.ndim != 1:
         raise ValueError(f"`inputs` must return a number or a 1-D array; got shape {u.shape}.")
     return u
+
+
+def _and_one(inputs: Inputs | None) -> Inputs:
+    """The inputs, and then the 1 that drives a `force`. A signal stays one, as that is faster."""
+    if inputs is None:
+        return lambda t: jnp.ones_like(t)
+    if not isinstance(inputs, Signal):
+        return lambda t: jnp.append(input_at(inputs, t), 1)
+    table, xp = on_host(inputs.coefficients)
+    table = table.reshape(*table.shape[:2], -1)
+    one = xp.zeros_like(table[..., :1]) + (np.arange(len(table)) == 0)[:, None, None]
+    return dataclasses.replace(inputs, coefficients=on_device(xp.concatenate([table, one], -1)))
 
 
 def _driven(J: Controlled, inputs: Inputs) -> Timed:
@@ -240,13 +265,8 @@ def closed(
 
     Raises at once for a known value that is wrong, if the options say to throw.
     """
-    size, inputs = y0.shape[0], options.inputs
-    if system.size not in (None, size):
-        cure = " Build it with `system.state(positions, velocities)`."
-        raise ValueError(
-            f"`y0` has {size} entries, but the system's state has {system.size}."
-            + (cure if isinstance(system, SecondOrderSystem) else "")
-        )
+    shapes, inputs = options.shapes or Shapes.flat(y0.shape[0]), options.inputs
+    system = on_vectors(system, shapes, "y" if options.single_step else "y0")
     if inputs is not None and system.G is None and not isinstance(system.J, Controlled):
         raise ValueError(
             "`inputs` was given, but the system has no `G` to apply it through. Give the system "
@@ -255,7 +275,7 @@ def closed(
     dtype = _working_dtype(system, y0) if dtype is None else np.dtype(dtype)
     times = jax.dtypes.canonicalize_dtype(float) if options.ts is None else options.ts.dtype
     is_complex = y0.dtype.kind == "c" or has_complex_operators(system)
-    closer = _Closer(size, dtype, np.promote_types(times, dtype), is_complex)
+    closer = _Closer(shapes, dtype, np.promote_types(times, dtype), is_complex)
     try:
         model, function, count = closer.model(system, inputs)
     except _TurnsComplex:
@@ -267,16 +287,17 @@ def closed(
     checked, fault = check_known(system._with(requirements=requirements), y0, options)
     if fault is not None and options.throw:
         raise ValueError(fault)
-    breakpoints = None
+    breakpoints, is_controlled = None, isinstance(system.J, Controlled)
     # A signal that has become part of a `Controlled` J is found there, and must not count twice.
-    if hasattr(inputs, "breakpoints") and not (function is None and isinstance(inputs, Signal)):
+    if hasattr(inputs, "breakpoints") and not (is_controlled and isinstance(inputs, Signal)):
         breakpoints = real_array(inputs.breakpoints, "inputs.breakpoints")
-    is_held = isinstance(system.J, Controlled) and isinstance(inputs, Signal)
+    is_held = is_controlled and isinstance(inputs, Signal) and system.force is None
     is_held = is_held and len(inputs.coefficients) == 1
     options = dataclasses.replace(
         options,
         inputs=function,
         events=tuple(map(closer.event, options.events)),
+        readout=None if options.readout is None else closer.readout(options.readout),
         breakpoints=breakpoints,
         checked=checked,
         fault=fault,

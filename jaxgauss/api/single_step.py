@@ -1,26 +1,29 @@
 """`step` and `iterates`: one Gauss step, and the solver's way to it."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..arrays import nonzero, on_device, on_host
+from ..arrays import nonzero, number_array, on_device, on_host
 from ..gauss.tableau import tableau
 from ..integrate.problem import dynamics_of
-from ..operators.base import Vector
 from ..operators.complex import from_parts
 from ..routes.relay import integrate
 from ..solvers.base import Solver, Step
 from ..solvers.cayley import FixedPoint
 from ..solvers.qlanczos import QLanczos
 from ..status import Status
-from ..system.poisson import PoissonSystem, is_timed
+from ..system.poisson import PoissonSystem, energy_at, is_timed
+from ..system.terms import Timed
 from ..tracing.internals import is_traced
 from .arguments import (
+    Inputs,
     Options,
     read_order,
     read_preserve,
@@ -43,6 +46,7 @@ class StepInfo(NamedTuple):
         iterations: The solver's iterations.
         matvecs: Products with (J - R) Q.
         dissipated: The energy that damping removed.
+        supplied: The energy that the inputs, a `force` and a `Timed` H supplied.
     """
 
     ok: Bool[Array, ""]
@@ -50,6 +54,7 @@ class StepInfo(NamedTuple):
     iterations: Int[Array, ""]
     matvecs: Int[Array, ""]
     dissipated: Float[Array, ""]
+    supplied: Float[Array, ""] | float = 0.0
 
 
 class Iterates(NamedTuple):
@@ -61,9 +66,18 @@ class Iterates(NamedTuple):
         energy_errors: |1 - ‖state‖_Q / ‖y‖_Q| for each.
     """
 
-    states: Float[Array, "count n"]
+    states: PyTree
     residuals: Float[Array, " count"]
     energy_errors: Float[Array, " count"]
+
+
+def _held(u: Array, t: Array) -> Array:
+    return u
+
+
+def _as_given(vectors: Array, options: Options) -> PyTree:
+    vectors = from_parts(vectors) if options.is_complex else vectors
+    return vectors if options.shapes is None else options.shapes.unpack(vectors)
 
 
 def _closed(
@@ -74,13 +88,20 @@ def _closed(
     order: int,
     solver: object,
     preserve: str = "energy",
+    inputs: Inputs | ArrayLike | Sequence | None = None,
 ) -> tuple[PoissonSystem, Array, Array | None, Options]:
     """The closed system, the state, the time, and options whose `ts` is [0, `dt`]."""
-    (dt, xp), y = on_host(scalar(dt, "dt")), read_state(y, "y")
+    (dt, xp), (y, shapes) = on_host(scalar(dt, "dt")), read_state(y, "y")
+    if t is None and callable(inputs):
+        raise ValueError("`inputs` is a function, so give the time of `y` as well: `t=...`.")
+    if not (inputs is None or callable(inputs)):
+        inputs = functools.partial(_held, number_array(inputs, "inputs"))
     options = Options(
         on_device(xp.stack([xp.zeros_like(dt), dt])),
         scalar(np.inf, "dt"),
         solver=read_solver(solver),
+        inputs=inputs,
+        shapes=shapes,
         order=read_order(order),
         throw=False,
         single_step=True,
@@ -90,13 +111,15 @@ def _closed(
     if options.fault is not None and not (is_traced(y) or is_staged()):
         raise ValueError(options.fault)
     if t is None and is_timed(system):
-        raise ValueError("The system has `Timed` terms, so give the time of `y` as well: `t=...`.")
+        raise ValueError(
+            "The system has `Timed` terms, or a `force` that reads the time, so give the time of `y` as well: `t=...`."
+        )
     return system, y, scalar(t, "t"), options
 
 
-def _prepare(system: PoissonSystem, y: Array, t: Array, options: Options) -> tuple:
+def _prepare(system: PoissonSystem, y: Array, t: Array | None, options: Options) -> tuple:
     """The step keeps all the digits of `dt`, however late it starts."""
-    if not is_timed(system):
+    if t is None or not (is_timed(system) or options.inputs is not None):
         return prepare(system, y, options)
     start = t.astype(options.ts.dtype)
     later = dataclasses.replace(options, ts=jnp.stack([start, start]), residue=options.ts)
@@ -111,29 +134,35 @@ def _step(system: PoissonSystem, y: Array, t: Array, options: Options) -> tuple:
     invalid = final_verdict(problem, options, verdict, path.ys[1], jnp.int32(Status.OK.value))
     status, stats = invalid.then([], report.status).status, report.stats
     ok = status == Status.OK.value
-    info = StepInfo(ok, status, stats.iterations, stats.matvecs, path.work[1, 1])
-    y1 = from_parts(path.ys[1]) if options.is_complex else path.ys[1]
+    supplied, dissipated = path.work[1]
+    if isinstance(problem.system.H, Timed):
+        energies = jax.vmap(functools.partial(energy_at, problem.system))(path.ys, problem.ts)
+        supplied += energies[1] - energies[0]
+    info = StepInfo(ok, status, stats.iterations, stats.matvecs, dissipated, supplied)
+    y1 = _as_given(path.ys[1], options)
     return y1, info, dataclasses.replace(invalid, energy_added=report.energy_added)
 
 
 def step(
     system: PoissonSystem,
-    y: ArrayLike | Sequence,
+    y: PyTree,
     dt: ArrayLike,
     *,
     order: int = 4,
     solver: Solver | None = None,
     preserve: Literal["energy", "symplectic"] = "energy",
     t: ArrayLike | None = None,
-) -> tuple[Vector, StepInfo]:
-    """One Gauss step without input: a pure function for your own `lax.scan`.
+    inputs: Inputs | ArrayLike | Sequence | None = None,
+) -> tuple[PyTree, StepInfo]:
+    """One Gauss step: a pure function for your own `lax.scan`.
 
     Returns `(y1, info)`. `dt` may be negative, and is differentiable. A step that does not
     converge returns its last energy-preserving iterate, with `info.ok` false. Invalid values
-    raise in a plain call; when traced, they only set `info.status`. A system with `Timed`
-    terms needs `t`, the time of `y`. `preserve` is as in `solve`.
+    raise in a plain call; when traced, they only set `info.status`. `inputs` is a function of the
+    time, or values that hold throughout the step. Whatever reads the time needs `t`, the time of
+    `y`. `preserve` and the shapes of `y` are as in `solve`.
     """
-    y1, info, verdict = _step(*_closed(system, y, dt, t, order, solver, preserve))
+    y1, info, verdict = _step(*_closed(system, y, dt, t, order, solver, preserve, inputs))
     return (y1, info) if verdict.is_traced else verdict.enforce((y1, info))
 
 
@@ -145,14 +174,12 @@ def _iterates(system: PoissonSystem, y: Array, t: Array, options: Options, count
     states, residuals = plan.solver.iterates(equations, count)
     norms = equations.dynamics.norms(jnp.concatenate([y[None], states]))
     errors = jnp.abs(norms[1:] - norms[0]) / nonzero(norms[0])
-    return Iterates(
-        from_parts(states) if options.is_complex else states, residuals, errors
-    ), verdict
+    return Iterates(_as_given(states, options), residuals, errors), verdict
 
 
 def iterates(
     system: PoissonSystem,
-    y: ArrayLike | Sequence,
+    y: PyTree,
     dt: ArrayLike,
     *,
     count: int,
@@ -170,6 +197,10 @@ def iterates(
         raise ValueError(
             "`iterates` needs a quadratic energy ½ yᵀQy. A general `H` is kept only once a step "
             "has converged: use `step`."
+        )
+    if system.force is not None:
+        raise ValueError(
+            "`iterates` studies steps that keep the energy, so it takes no `force`. Use `step`."
         )
     solver = solver or (QLanczos() if system.is_linear else FixedPoint())
     result, verdict = _iterates(*_closed(system, y, dt, 0.0, order, solver), int(count))

@@ -6,18 +6,18 @@ from collections.abc import Sequence
 from typing import Literal
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..events.event import Event
 from ..integrate import progress as progress_bar
-from ..operators.convert import OperatorLike
 from ..solvers.base import Solver
 from ..system import PoissonSystem
-from .arguments import Inputs, Options, read_options, read_sensors, read_state, read_system
+from .arguments import Inputs, Options, read_options, read_state, read_system
 from .closures import closed
 from .compiled import compiled
 from .outcome import Verdict
 from .pipeline import finish, routed, solve_one, warn_of_long_run
+from .readings import Sensors, presented, with_sensors
 from .solution import Solution
 
 
@@ -26,6 +26,7 @@ def _solve(system: PoissonSystem, y0: Array, options: Options) -> tuple[Solution
     solution, verdict = solve_one(
         system, y0, options, jnp.array([0.0, 1.0]) if options.progress else None
     )
+    solution = presented(solution, y0, options)
     if options.progress:
         progress_bar.close(verdict.code, verdict.try_again)
     return solution, verdict
@@ -33,7 +34,7 @@ def _solve(system: PoissonSystem, y0: Array, options: Options) -> tuple[Solution
 
 def solve(
     system: PoissonSystem,
-    y0: ArrayLike | Sequence,
+    y0: PyTree,
     ts: ArrayLike | Sequence,
     *,
     dt: ArrayLike | None = None,
@@ -44,7 +45,7 @@ def solve(
     throw: bool = True,
     progress: bool = False,
     preserve: Literal["energy", "symplectic"] = "energy",
-    sensors: OperatorLike | Sequence | None = None,
+    sensors: Sensors | None = None,
     max_steps: ArrayLike | None = None,
     max_dt: ArrayLike | None = None,
     events: Event | Sequence[Event] = (),
@@ -56,7 +57,8 @@ def solve(
 
     Args:
         system: What to integrate.
-        y0: The state at `ts[0]`.
+        y0: The state at `ts[0]`: an array of any shape, or a pytree of arrays. For a mechanical
+            system, a pair (q, p) or one vector with both. `ys` is the same tree, with a time axis.
         ts: The times to save: monotone in either direction, with any spacing.
         dt: The longest step. Each gap in `ts` is cut into the fewest equal steps that are
             no longer. Without it, steps are chosen to meet `rtol`.
@@ -70,9 +72,10 @@ def solve(
         preserve: For a general `H`, "energy" keeps it to round-off, and "symplectic" is plain
             Gauss collocation, which keeps the symplectic form and quadratic invariants instead.
             For a quadratic energy they are the same.
-        sensors: What to save in `ys` in place of the whole state: a list of its indices, or a
-            matrix with a row for each reading. For a mechanical system, a matrix half as wide
-            reads the positions. `RationalKrylov` then never forms the states.
+        sensors: What to save in `ys` in place of the whole state: a function of it, a list of
+            indices of its entries, or a matrix with a row for each reading. For a mechanical
+            system, a matrix half as wide reads the positions. With indices or a matrix,
+            `RationalKrylov` never forms the states.
         max_steps: The most steps to attempt, for the value and for its derivative. Beyond them
             the solve fails with `TOO_MANY_STEPS`.
         max_dt: The longest adaptive step. Give the duration of a pulse or a collision that steps
@@ -100,9 +103,9 @@ def solve(
         events,
         dense,
     )
-    system, y0 = read_system(system), read_state(y0, "y0")
-    sensors = read_sensors(sensors, system, len(y0))
+    system, (y0, shapes) = read_system(system), read_state(y0, "y0")
+    options = with_sensors(dataclasses.replace(options, shapes=shapes), sensors, system, len(y0))
     model, y0, options = closed(system, y0, options)
-    options = routed(model, len(y0), dataclasses.replace(options, sensors=sensors))
+    options = routed(model, len(y0), options)
     warn_of_long_run(model, len(y0), options)
     return finish(functools.partial(_solve, model, y0), options)

@@ -18,9 +18,10 @@ from ..operators.sparse import Sparse
 from ..status import Requirement, require
 from ..system import PoissonSystem
 from ..system.terms import Controlled, common_size
+from ..tracing.capture import Pure
 
 
-class _Generator(eqx.Module):
+class _Generator(Pure):
     """The product with -i times an operator whose entries are not stored."""
 
     of: Operator

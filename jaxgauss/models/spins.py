@@ -32,6 +32,10 @@ class Exchange(Operator):
     def shape(self) -> tuple[int, int]:
         return 3 * len(self.couplings), 3 * len(self.couplings)
 
+    @property
+    def grid(self) -> tuple[int, int]:
+        return 3, len(self.couplings)
+
     def mv(self, v: Vector) -> Vector:
         spins = v.reshape(3, -1)
         ring = lax.optimization_barrier(jnp.concatenate([spins[:, -1:], spins, spins[:, :1]], 1))

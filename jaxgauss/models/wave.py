@@ -42,8 +42,7 @@ def wave_2d(
 ) -> SecondOrderSystem:
     """(w'' + damping · w') / speed² = Δw + point forces, with w = 0 around the grid.
 
-    Fields are flattened row by row: start from `system.state(w.ravel())`, and read
-    `system.positions(ys).reshape(-1, *speeds.shape)`.
+    `system.state(w)` is a state, for a field w of the shape of `speeds` or that flattened.
 
     Args:
         speeds: The wave speed at each interior point. Its 2-D shape sets the grid.

@@ -1,4 +1,4 @@
-"""The energy and the damping of a mechanical system, as functions of the state (q, p)."""
+"""The energy, damping and loads of a mechanical system, as functions of the state (q, p)."""
 
 import abc
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
 from ..operators.base import AnyOperator, Operator, Vector, apply, materialise, shape_of
-from ..operators.blocks import BlockDiagonal
+from ..operators.blocks import BlockDiagonal, OnMomenta
 from ..operators.convert import as_operator
 from ..operators.properties import forgiven_defect
 from .terms import Energy, OperatorLike, Time, as_scalar, value_at
@@ -147,6 +147,23 @@ class Friction(eqx.Module):
         t, (q, p) = _time(arguments), halves(arguments[-1])
         v = self.energy.gradients(t, q, p)[1]
         return BlockDiagonal(len(q), None, square_at(self.C, "C", t, q, v))
+
+
+class Loads(eqx.Module):
+    """G for a `B(q)`."""
+
+    on_momenta: ClassVar[bool] = True
+    B: Callable[..., OperatorLike]
+
+    def __call__(self, *arguments: Array) -> Operator:
+        q = halves(arguments[-1])[0]
+        forces = as_operator(value_at(self.B, "B", _time(arguments), q), "B(q)")
+        if (shape_of(forces) or q.shape)[0] != len(q):
+            raise ValueError(
+                f"`B` must return a matrix with a row for each of the {len(q)} entries of q; got "
+                f"shape {forces.shape}."
+            )
+        return OnMomenta(len(q), forces)
 
 
 def _time(arguments: tuple[Array, ...]) -> Time:

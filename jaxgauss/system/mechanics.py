@@ -8,22 +8,24 @@ from jaxtyping import Array
 from ..operators.base import AnyOperator, Vector, apply
 from ..operators.blocks import BlockDiagonal, OnMomenta
 from .energies import OfHalves, halves
+from .forces import Force, force_at
 from .terms import Term, Time, apply_at, untimed
 
 
 def acts_on_momenta(term: object) -> bool:
-    """Whether an R or a G is known to leave q' alone."""
+    """Whether an R, a G or a force is known to leave q' alone."""
     if isinstance(term, BlockDiagonal):
         return term.upper is None
     return isinstance(term, OnMomenta | None) or getattr(untimed(term), "on_momenta", False)
 
 
 class Mechanics(NamedTuple):
-    """q' = `velocity` and p' = `force`. `R` and `G` are those of the whole system."""
+    """q' = `velocity` and p' = `force`. `R`, `G` and `push` are the whole system's terms."""
 
     energy: OfHalves
     R: Term | None
     G: Term | None
+    push: Force | None = None
 
     @property
     def inverse_mass(self) -> AnyOperator | None:
@@ -52,4 +54,6 @@ class Mechanics(NamedTuple):
             force = force - halves(apply_at(self.R, "R", y, jnp.concatenate(gradients), t))[1]
         if u is not None and self.G is not None:
             force = force + halves(apply_at(self.G, "G", y, u, t))[1]
+        if self.push is not None:
+            force = force + halves(force_at(self.push, t, y))[1]
         return force

@@ -1,15 +1,17 @@
 """`PoissonSystem`: the one model that everything here integrates."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from ..arrays import number_array, on_device, on_host, real_array
-from ..operators.base import AnyOperator, Operator, Vector, apply, as_pytree, dot
+from ..arrays import is_known, number_array, on_device, on_host, real_array
+from ..operators.base import AnyOperator, Operator, Vector, apply, as_pytree, dot, materialise
 from ..operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from ..operators.complex import Complex
 from ..operators.convert import as_operator, is_state_function
@@ -18,8 +20,14 @@ from ..operators.inverse import Inverse, reciprocal
 from ..status import Requirement
 from ..tracing.modes import usual_modes
 from .energies import Hamiltonian, MechanicalEnergy, OfHalves, halves, square_at
+from .flattening import flat_terms, has_open_masses
+from .forces import Force, force_at, read_force
+from .linearization import LinearForce, input_matrix, is_linear_rest, linear_terms
+from .masses import Masses
 from .mechanical import hamiltonian_terms, second_order_terms
 from .mechanics import Mechanics, acts_on_momenta
+from .shapes import Shapes, as_tree, packed
+from .states import read_states, stacked
 from .terms import (
     Controlled,
     Energy,
@@ -37,6 +45,8 @@ from .terms import (
     value_at,
 )
 
+System = TypeVar("System", bound="PoissonSystem")
+
 
 class PoissonSystem(eqx.Module):
     """y' = (J - R) ∇H + G u. The energy is ½ yᵀQy, or any function `H`, or their sum.
@@ -47,6 +57,9 @@ class PoissonSystem(eqx.Module):
     function of the time too. States and operators may be complex: then read "Hermitian" for
     "symmetric", and ∂H/∂Re y + i ∂H/∂Im y for ∇H.
 
+    A state is any pytree of arrays. Functions and `MatrixFree` products see its shapes. Matrices
+    act on all its entries, in the order of `jax.tree.leaves` and row by row.
+
     Args:
         J: The skew-symmetric structure: an operator, or a function of the state.
         Q: The symmetric energy matrix: a constant operator. Without `H` it must be positive
@@ -55,6 +68,7 @@ class PoissonSystem(eqx.Module):
         G: The n × m input matrix, or a function of the state.
         H: A function y -> energy written in JAX. Beside `Q` it is the rest of the energy, and the
             default solver can then step over the stiffness of `Q`.
+        force: A function (t, y) -> a further term of y', like y. Its work counts as `supplied`.
         requirements: For the built-in models, which pass on the checks of their parameters.
     """
 
@@ -64,6 +78,7 @@ class PoissonSystem(eqx.Module):
     G: Any
     requirements: tuple[Requirement, ...]
     H: Any = None
+    force: Any = None
 
     def __init__(
         self,
@@ -73,6 +88,7 @@ class PoissonSystem(eqx.Module):
         G: TermLike | None = None,
         *,
         H: Energy | None = None,
+        force: Force | None = None,
         requirements: tuple[Requirement, ...] = (),
     ):
         if Q is None and H is None:
@@ -95,7 +111,7 @@ class PoissonSystem(eqx.Module):
         self.R = None if R is None else as_term(R, "R")
         self.G = None if G is None else as_term(G, "G")
         self.H = None if H is None else as_pytree(H)
-        self.requirements = requirements
+        self.force, self.requirements = read_force(force, "t, y"), requirements
         _ = self.size  # Raises if the shapes disagree.
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -106,79 +122,153 @@ class PoissonSystem(eqx.Module):
 
     @property
     def size(self) -> int | None:
-        """The length of a state, or None if no operator has a known shape."""
+        """The entries of a state, or None if no operator has a known shape.
+
+        Masses for the rows of the positions count once, whatever the length of those rows.
+        """
         return common_size({"J": self.J, "Q": self.Q, "R": self.R, "G": self.G}, "G")
 
     @property
     def is_linear(self) -> bool:
-        """Whether the energy is quadratic, and no operator depends on the state or the time."""
-        return self.H is None and not any(map(is_state_function, (self.J, self.R, self.G)))
+        """Whether the energy is quadratic, and no term is a function of the state or the time."""
+        terms = self.J, self.R, self.G, self.force
+        return self.H is None and not any(map(is_state_function, terms))
 
     def mechanics(self) -> Mechanics | None:
         """The system as masses and forces, or None if its state is not positions and momenta."""
         energy, R, G = untimed(self.H) if self.Q is None else None, self.R, self.G
         if isinstance(self.Q, BlockDiagonal) and self.H is None:
             energy = MechanicalEnergy(None, self.Q.lower, self.Q.upper, None)
-        is_mechanical = isinstance(self.J, Canonical) and acts_on_momenta(R) and acts_on_momenta(G)
-        return Mechanics(energy, R, G) if is_mechanical and isinstance(energy, OfHalves) else None
+        is_mechanical = isinstance(self.J, Canonical) and all(
+            map(acts_on_momenta, (R, G, self.force))
+        )
+        if is_mechanical and isinstance(energy, OfHalves):
+            return Mechanics(energy, R, G, self.force)
+        return None
 
     @usual_modes()
     def energy(
-        self, y: Inexact[ArrayLike, "*batch n"], t: ArrayLike | None = None
+        self, y: PyTree, t: ArrayLike | None = None, *, like: PyTree = None
     ) -> Float[Array, "*batch"]:
-        """H, for one state or for states along the last axis. A `Timed` H needs their times."""
-        return _vectorised(lambda y, t: energy_at(self, y, t), "()", y, t)
+        """H, for one state or for many along leading axes. A `Timed` H needs their times.
+
+        If the system's matrices or masses do not show which axes those are, give one state as
+        `like`. Otherwise an array is vectors along its last axis, and a tree is one state.
+        """
+        system, y, _ = _read(self, y, like)
+        return _vectorised(lambda y, t: energy_at(system, y, t), "()", y, t)
 
     @usual_modes()
     def output(
-        self, y: Inexact[ArrayLike, "*batch n"], t: ArrayLike | None = None
+        self, y: PyTree, t: ArrayLike | None = None, *, like: PyTree = None
     ) -> Inexact[Array, "*batch m"]:
         """Gᵀ∇H, whose product with the input u is the power supplied. For forces, velocities."""
         if self.G is None:
             raise ValueError("The system has no `G` (or `B`), so it has no output.")
-        return _vectorised(lambda y, t: _output(self, y, t), "(m)", y, t)
+        system, y, _ = _read(self, y, like)
+        return _vectorised(lambda y, t: _output(system, y, t), "(m)", y, t)
 
     @usual_modes()
     def vector_field(
-        self, y: Inexact[ArrayLike, " n"], u: ArrayLike | None = None, t: ArrayLike | None = None
-    ) -> Vector:
-        """y' at the state `y` with the input `u`, which defaults to zero."""
-        y, t = number_array(y, "y"), None if t is None else real_array(t, "t")
-        u = None if u is None else jnp.atleast_1d(number_array(u, "u"))
-        return slope_at(self, y, effort_at(self, y, t), u, t)
+        self, y: PyTree, u: ArrayLike | None = None, t: ArrayLike | None = None
+    ) -> PyTree:
+        """y' at the one state `y` with the input `u`, which defaults to zero."""
+        system, shapes, y, u, time = _read_point(self, y, u, t)
+        return shapes.unpack(slope_at(system, y, effort_at(system, y, time), u, time))
+
+    @usual_modes()
+    def linearize(
+        self, y: PyTree, u: ArrayLike | None = None, t: ArrayLike | None = None
+    ) -> "PoissonSystem":
+        """The system, in dense matrices, for small changes of the equilibrium `y` and its input `u`.
+
+        Its Q is the Hessian of H. Where that is indefinite, as at an unstable equilibrium, or where
+        a `force` or ∇H adds to the Jacobian, the result still has the exact linear motion and a
+        `state_space`, but `is_linear` is false.
+
+        Raises:
+            ValueError: If `y` is not an equilibrium.
+        """
+        system, _, y, u, time = _read_point(self, y, u, t)
+        if jnp.iscomplexobj(rate := system.vector_field(y, u, time)):
+            raise ValueError("`linearize` needs a real system. Write it for Re y and Im y.")
+        by_blocks = isinstance(system, SecondOrderSystem) and system.mechanics() is not None
+        terms = linear_terms(
+            _terms_of(system),
+            lambda y: effort_at(system, y, time),
+            lambda y, effort: slope_at(system, y, effort, u, time),
+            y.astype(rate.dtype),
+            time,
+            u is not None or system.force is not None,
+            by_blocks,
+        )
+        if by_blocks:
+            return system._with(**terms, J=Canonical(len(y) // 2))
+        return PoissonSystem(**terms, requirements=self.requirements)
+
+    @usual_modes()
+    def state_space(self) -> tuple[Array | np.ndarray, ...]:
+        """Dense (A, B, C, D) of a linear system, for `scipy.signal.StateSpace` or `control.ss`.
+
+        y' = A y + B u, and C y is `output(y)`, so D is zero. They are NumPy's unless traced.
+        """
+        rest = self._with(
+            H=None if is_linear_rest(self.H) else self.H,
+            force=None if isinstance(self.force, LinearForce) else self.force,
+        )
+        if not rest.is_linear or isinstance(self.J, Controlled):
+            raise ValueError("The system is not linear. Use `system.linearize(y).state_space()`.")
+        if self.size is None or has_open_masses(_terms_of(self)):
+            raise ValueError("Only a state tells this system's size. Use `system.linearize(y)`.")
+        if getattr(self, "has_massless", False):
+            raise ValueError("Coordinates with no mass have no state space. Eliminate them first.")
+        y = jnp.zeros(self.size, complex if has_complex_operators(self) else float)
+        A = materialise(self.vector_field, len(y), y.dtype)
+        B = jnp.zeros((len(y), 0), y.dtype) if self.G is None else input_matrix(self.G, y, None)
+        C = dot(B.T.conj(), materialise(lambda y: effort_at(self, y), len(y), y.dtype))
+        matrices = A, B, C, jnp.zeros((len(C), len(C)), y.dtype)
+        return tuple(np.array(x) if is_known(x) else x for x in matrices)
 
     @staticmethod
     def from_second_order(
         M: TermLike,
         K: OperatorLike | None = None,
         C: TermLike | None = None,
-        B: OperatorLike | None = None,
+        B: TermLike | None = None,
         *,
         V: Energy | None = None,
+        force: Force | None = None,
     ) -> "SecondOrderSystem":
         """A mechanical system with the energy ½ vᵀMv + ½ qᵀKq + V(q), and the state (q, p = M v).
 
         With constant matrices and no `V` it is M q'' + C q' + K q = B u.
 
         Args:
-            M: The mass matrix: an operator, or a function of q. A sparse M stays sparse.
+            M: The mass matrix: an operator, or a function of q. A sparse M stays sparse. Or masses
+                that broadcast against q from its first axis: one number, one for each row, or a
+                tree like q. A square 2-D array is always a matrix.
             K: The stiffness matrix: a constant operator.
             C: The damping matrix: an operator, or a function of (q, v).
-            B: The loads. A 1-D `B` is the pattern of a single input, or a diagonal if there is
-                one input for each q.
+            B: The loads: an operator, or a function of q. A 1-D `B` is the pattern of a single
+                input, or a diagonal if there is one input for each q.
             V: A function q -> potential energy.
+            force: A function (t, q, v) -> any further force, like q. Its work counts as `supplied`.
         """
-        return SecondOrderSystem(M, K, C, B, V=V)
+        return SecondOrderSystem(M, K, C, B, V=V, force=force)
 
     @staticmethod
     def from_hamiltonian(
-        H: Energy, C: TermLike | None = None, B: OperatorLike | None = None
+        H: Energy,
+        C: TermLike | None = None,
+        B: TermLike | None = None,
+        *,
+        force: Force | None = None,
     ) -> "PoissonSystem":
-        """q' = ∂H/∂p and p' = -∂H/∂q - C q' + B u, for `H(q, p)`. The state is q, then p.
+        """q' = ∂H/∂p and p' = -∂H/∂q - C q' + B u, for `H(q, p)`. The state is (q, p).
 
-        `C` and `B` are as in `from_second_order`.
+        `C`, `B` and `force` are as in `from_second_order`.
         """
-        return PoissonSystem(**hamiltonian_terms(H, C, B))
+        return PoissonSystem(**hamiltonian_terms(H, C, B, force))
 
     def _with(self, **fields: object) -> Self:
         """A copy with other fields, which are taken as they are."""
@@ -198,12 +288,13 @@ class SecondOrderSystem(PoissonSystem):
         M: TermLike,
         K: OperatorLike | None = None,
         C: TermLike | None = None,
-        B: OperatorLike | None = None,
+        B: TermLike | None = None,
         *,
         V: Energy | None = None,
+        force: Force | None = None,
         requirements: tuple[Requirement, ...] = (),
     ):
-        terms, on_masses, self.has_massless = second_order_terms(V, M=M, K=K, C=C, B=B)
+        terms, on_masses, self.has_massless = second_order_terms(M, V, force, K=K, C=C, B=B)
         super().__init__(**terms, requirements=requirements + on_masses)
 
     @property
@@ -213,6 +304,8 @@ class SecondOrderSystem(PoissonSystem):
             return mass
         if isinstance(inverse := constant_operators(self)["M"], Inverse):
             return inverse.matrix
+        if isinstance(inverse, Masses):
+            return jax.tree.map(reciprocal, inverse.inverses)
         if isinstance(inverse, Fourier):
             return Fourier(reciprocal(inverse.symbol))
         assert not isinstance(inverse, Operator)
@@ -221,54 +314,117 @@ class SecondOrderSystem(PoissonSystem):
 
     @usual_modes()
     def state(
-        self,
-        positions: Float[ArrayLike, "*batch N"],
-        velocities: Float[ArrayLike, "*batch N"] = 0.0,
-        t: ArrayLike | None = None,
-    ) -> Float[Array, "*batch n"]:
-        """The state with these positions and velocities. A scalar stands for all of them."""
-        given = real_array(positions, "positions"), real_array(velocities, "velocities")
-        half = self.J.half or max(x.shape[-1] if x.ndim else 1 for x in given)
-        if any(x.ndim and x.shape[-1] != half for x in given):
-            raise ValueError(
-                f"`positions` and `velocities` must have {half} entries each, along their last "
-                f"axis; got shapes {given[0].shape} and {given[1].shape}. Flatten a grid or a list "
-                "of bodies with `ravel()`, and check the `dimensions` of `n_body`."
-            )
-        shape, M = jnp.broadcast_shapes(given[0].shape, given[1].shape, (half,)), self.M
+        self, positions: PyTree, velocities: PyTree = 0.0, t: ArrayLike | None = None
+    ) -> PyTree:
+        """The state with these positions and velocities. A scalar stands for all of them.
 
-        def one(both: Vector, t: Time) -> Vector:
-            q, v = halves(both)
-            return jnp.concatenate([q, apply(square_at(M, "M", t, q) if callable(M) else M, v)])
-
-        return _vectorised(
-            one, "(n)", jnp.concatenate([jnp.broadcast_to(x, shape) for x in given], -1), t
+        Vectors along the last axis give vectors. Any other shapes give a pair (q, p).
+        """
+        y, shapes = self._joined(positions, velocities)
+        system = on_vectors(self, shapes, "positions")
+        return shapes.unpack(
+            _vectorised(functools.partial(_with_momenta, system._inertia()), "(n)", y, t)
         )
 
     @usual_modes()
-    def positions(self, y: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch N"]:
-        """q, from one state or from states along the last axis."""
-        return jnp.split(self._states(y), 2, axis=-1)[0]
+    def positions(self, y: PyTree, *, like: PyTree = None) -> PyTree:
+        """q, from states as `energy` takes them."""
+        _, y, shapes = _read(self, y, like)
+        return shapes.half("y").unpack(jnp.split(real_array(y, "y"), 2, axis=-1)[0])
 
     @usual_modes()
-    def velocities(
-        self, y: Float[ArrayLike, "*batch n"], t: ArrayLike | None = None
-    ) -> Float[Array, "*batch N"]:
-        """q', from one state or from states along the last axis. A `Timed` M needs `t`."""
+    def velocities(self, y: PyTree, t: ArrayLike | None = None, *, like: PyTree = None) -> PyTree:
+        """q', from states as `energy` takes them. A `Timed` M needs `t`."""
+        system, y, shapes = _read(self, y, like)
+        if t is None and not isinstance(getattr(untimed(self.H), "mass", None), Timed):
+            t = 0.0
+        half = shapes.half("y")
+        return half.unpack(_vectorised(system._velocity, "(k)", real_array(y, "y"), t))
+
+    def _joined(self, positions: PyTree, velocities: PyTree) -> tuple[Array, Shapes]:
+        """(q, v) as vectors, and the shapes of a state."""
+        q, v = (
+            stacked(*x, real_array) for x in ((positions, "positions"), (velocities, "velocities"))
+        )
+        if q is not None and v is not None:
+            half = self.J.half or max(x.shape[-1] if x.ndim else 1 for x in (q, v))
+            is_open = has_open_masses(_terms_of(self)) and (
+                q.ndim > 1 or isinstance(positions, tuple)
+            )
+            if not is_open and all(x.shape[-1:] in ((), (half,)) for x in (q, v)):
+                shape = jnp.broadcast_shapes(q.shape, v.shape, (half,))
+                both = jnp.concatenate([jnp.broadcast_to(x, shape) for x in (q, v)], -1)
+                return both, Shapes.flat(2 * half)
+            if max(q.ndim, v.ndim) < 2:
+                raise ValueError(
+                    f"`positions` and `velocities` must have {half} entries each; got shapes "
+                    f"{q.shape} and {v.shape}. Check the `dimensions` of `n_body`."
+                )
+        given = {"positions": positions, "velocities": velocities}
+        trees = {name: as_tree(x, name, real_array) for name, x in given.items()}
+        is_number = {name: getattr(x, "shape", None) == () for name, x in trees.items()}
+        each = Shapes.of(trees["velocities" if is_number["positions"] else "positions"])
+        pair = tuple(
+            each.unpack((each.spread if is_number[name] else each.pack)(x, name))
+            for name, x in trees.items()
+        )
+        return read_states(pair, "positions", lambda x: not x.is_flat and fits(self, x))
+
+    def _inertia(self) -> Term:
+        """What turns velocities into the second half of a state."""
+        return self.M
+
+    def _velocity(self, y: Vector, t: Time) -> Vector:
         mechanics = self.mechanics()
         assert mechanics is not None
-        if t is None and not isinstance(getattr(mechanics.energy, "mass", None), Timed):
-            t = 0.0
-        return _vectorised(
-            lambda y, t: mechanics.velocity(*halves(y), t), "(k)", self._states(y), t
-        )
+        return mechanics.velocity(*halves(y), t)
 
-    def _states(self, y: ArrayLike) -> Array:
-        y = real_array(y, "y")
-        if not y.ndim or y.shape[-1] != (self.size or y.shape[-1] // 2 * 2):
-            count = self.size or "an even number of"
-            raise ValueError(f"`y` must have {count} entries on its last axis; got {y.shape}.")
-        return y
+
+def _terms_of(system: PoissonSystem) -> dict[str, Any]:
+    return {name: getattr(system, name) for name in ("J", "Q", "R", "G", "H", "force")}
+
+
+def on_vectors(system: System, shapes: Shapes, name: str) -> System:
+    """The system for the vector of a state of these shapes, which is called `name`."""
+    terms = _terms_of(system)
+    if shapes.is_flat and system.size not in (None, shapes.size):
+        cure = " Build it with `system.state(positions, velocities)`."
+        raise ValueError(
+            f"`{name}` has {shapes.size} entries, but the system's state has {system.size}."
+            + (cure if isinstance(system, SecondOrderSystem) else "")
+        )
+    if shapes.is_flat and not has_open_masses(terms):
+        return system
+    return system._with(**flat_terms(terms, shapes, name))
+
+
+def fits(system: PoissonSystem, shapes: Shapes) -> bool:
+    """Whether the constant terms allow a state of these shapes."""
+    try:
+        on_vectors(system, shapes, "y")
+    except ValueError:
+        return False
+    return True
+
+
+def fits_built(build: Callable[[PyTree], PoissonSystem], params: PyTree, shapes: Shapes) -> bool:
+    """`fits` for the system of these parameters, which are only traced."""
+    found = []
+    jax.eval_shape(lambda x: found.append(fits(build(x), shapes)), params)
+    return found[0]
+
+
+def _read(system: System, y: PyTree, like: PyTree) -> tuple[System, Array, Shapes]:
+    y, shapes = read_states(y, "y", functools.partial(fits, system), like)
+    return on_vectors(system, shapes, "y"), y, shapes
+
+
+def _read_point(
+    system: PoissonSystem, y: PyTree, u: ArrayLike | None, t: ArrayLike | None
+) -> tuple:
+    y, shapes = packed(as_tree(y, "y"), "y")
+    u = None if u is None else jnp.atleast_1d(number_array(u, "u"))
+    return on_vectors(system, shapes, "y"), shapes, y, u, None if t is None else real_array(t, "t")
 
 
 def constant_operators(system: PoissonSystem) -> dict[str, AnyOperator]:
@@ -309,7 +465,7 @@ def linear_part(system: PoissonSystem) -> PoissonSystem | None:
             Q = BlockDiagonal(system.J.half, energy.K, energy.inverse)
     if Q is None or callable(system.J):
         return None
-    return system._with(Q=Q, R=None if callable(system.R) else system.R, G=None, H=None)
+    return system._with(Q=Q, R=None if callable(system.R) else system.R, G=None, H=None, force=None)
 
 
 def energy_at(system: PoissonSystem, y: Vector, t: Time = None) -> Array:
@@ -348,18 +504,25 @@ def energy_and_effort(system: PoissonSystem, y: Vector, t: Time = None) -> tuple
 def slope_at(
     system: PoissonSystem, y: Vector, effort: Vector, u: Array | None, t: Time = None
 ) -> Vector:
-    """(J - R) e + G u, with the operators taken at `y`."""
+    """(J - R) e + G u + force, with the operators taken at `y`."""
     if u is not None and isinstance(system.J, Controlled):
         slope, u = system.J.times(u, effort), None
     else:
         slope = apply_at(system.J, "J", y, effort, t)
     if system.R is not None:
         slope = slope - apply_at(system.R, "R", y, effort, t)
+    if system.force is not None:
+        slope = slope + force_at(system.force, t, y)
     if u is None:
         return slope
     if system.G is None:
         raise ValueError("An input `u` was given, but the system has no `G` to apply it.")
     return slope + apply_at(system.G, "G", y, u, t)
+
+
+def _with_momenta(M: Term, both: Vector, t: Time) -> Vector:
+    q, v = halves(both)
+    return jnp.concatenate([q, apply(square_at(M, "M", t, q) if callable(M) else M, v)])
 
 
 def _output(system: PoissonSystem, y: Vector, t: Time) -> Array:
@@ -377,9 +540,8 @@ def _output(system: PoissonSystem, y: Vector, t: Time) -> Array:
 
 
 def _vectorised(
-    function: Callable[[Vector, Time], Array], result: str, y: ArrayLike, t: ArrayLike | None
+    function: Callable[[Vector, Time], Array], result: str, y: Array, t: ArrayLike | None
 ) -> Array:
-    y = number_array(y, "y")
     if t is None:
         return jnp.vectorize(lambda y: function(y, None), signature=f"(n)->{result}")(y)
     return jnp.vectorize(function, signature=f"(n),()->{result}")(y, real_array(t, "t"))

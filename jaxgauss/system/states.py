@@ -1,0 +1,78 @@
+"""The states that a system's methods take: one or many, as vectors or in the user's shapes."""
+
+from collections.abc import Callable
+
+import jax
+from jaxtyping import Array, PyTree
+
+from ..arrays import number_array
+from .shapes import Shapes, as_tree, packed
+
+Fits = Callable[[Shapes], bool]
+
+
+def stacked(value: PyTree, name: str, read: Callable = number_array) -> Array | None:
+    """`value` as one array, if it is an array or a sequence of like ones."""
+    if jax.tree_util.all_leaves([value]):
+        return read(value, name)
+    try:
+        return read(value, name) if isinstance(value, list | tuple) else None
+    except ValueError:
+        return None
+
+
+def _leading(tree: PyTree, count: int) -> bool:
+    """Whether all leaves have the same first `count` axes."""
+    starts = {x.shape[:count] for x in jax.tree.leaves(tree)}
+    return len(starts) == 1 and len(starts.pop()) == count
+
+
+def read_states(y: PyTree, name: str, fits: Fits, like: PyTree = None) -> tuple[Array, Shapes]:
+    """Vectors along the last axis, and the shapes of one state.
+
+    Without a state `like` them, an array is such vectors if they fit the system. Otherwise the
+    states have as few leading axes as make them fit.
+    """
+    if like is not None:
+        shapes, tree = Shapes.of(as_tree(like, "like")), as_tree(y, name)
+        first = jax.tree.leaves(tree)[0].shape
+        return shapes.pack(tree, name, first[: max(len(first) - len(shapes.shapes[0]), 0)]), shapes
+    rows = stacked(y, name)
+    if rows is not None and not (rows.ndim and fits(Shapes.flat(rows.shape[-1]))):
+        rows = None
+    if rows is not None and not isinstance(y, tuple):
+        return packed(rows, name, rows.ndim - 1)
+    tree = as_tree(y, name)
+    counts = [k for k in range(jax.tree.leaves(tree)[0].ndim + 1) if _leading(tree, k)]
+    found = [k for k in counts if fits(Shapes.of(tree, k))]
+    if rows is not None and (not found or isinstance(tree, jax.Array)):
+        return packed(rows, name, rows.ndim - 1)
+    if len(found) > 1 and counts[-1] not in found:
+        one, other = (Shapes.of(tree, k) for k in found[:2])
+        if one.size != other.size and max(map(len, other.shapes)) > 1:
+            raise ValueError(
+                f"`{name}` may be one state, or several along its first axis. Give one state, such "
+                "as `y0`, as `like=`."
+            )
+    return packed(tree, name, found[0] if found else 0)
+
+
+def read_members(
+    y: PyTree, name: str, count: int | None, fits: Fits, read: Callable = number_array
+) -> tuple[Array, Shapes]:
+    """One state for all members, as a vector; or one for each along a first axis, as a matrix.
+
+    That axis has the length `count`, or any if that is None. Where both readings are possible, the
+    second holds unless only the first `fits` the system.
+    """
+    rows = stacked(y, name, read)
+    if rows is not None and rows.ndim == 2 and rows.size and count in (None, len(rows)):
+        # A tuple of vectors may also be a tree.
+        if not isinstance(y, tuple) or fits(Shapes.flat(rows.shape[1])):
+            return packed(rows, name, 1)
+    tree = as_tree(y, name, read)
+    whole, first = Shapes.of(tree), jax.tree.leaves(tree)[0]
+    has_axis = not whole.is_flat and _leading(tree, 1) and count in (None, len(first))
+    if has_axis and count is not None:
+        has_axis = fits(Shapes.of(tree, 1)) or not fits(whole)
+    return packed(tree, name, int(has_axis))
