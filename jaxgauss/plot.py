@@ -3,11 +3,12 @@
 Each function draws on the axes that it is given, or on a new figure, and returns them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 try:
@@ -48,6 +49,25 @@ def _members(values: ArrayLike, axes: int = 1) -> np.ndarray:
     return values.reshape(-1, *values.shape[-axes:])
 
 
+def _entries(tree: PyTree, leading: int, name: str) -> tuple[np.ndarray, Callable[[int], str]]:
+    """The arrays joined along one axis after their `leading` ones, and the name of each entry."""
+    pairs = [
+        (jax.tree_util.keystr(path), np.asarray(x)) for path, x in jax.tree.leaves_with_path(tree)
+    ]
+    parts = [x.reshape(*x.shape[:leading], -1) for _, x in pairs]
+    starts = np.cumsum([0, *(x.shape[-1] for x in parts)])
+
+    def label(index: int) -> str:
+        leaf = np.searchsorted(starts, index % starts[-1], "right") - 1
+        path, array = pairs[leaf]
+        if len(pairs) == 1 and array.ndim <= leading + 1:
+            return f"{name}{path}[{index}]"
+        place = np.unravel_index(index % starts[-1] - starts[leaf], array.shape[leading:])
+        return name + path + (str(list(map(int, place))) if place else "")
+
+    return _members(np.concatenate(parts, -1), 2), label
+
+
 def _draw(ax: Axes, x: Members, y: Members, label: str | None, **style: Any) -> ColorType:
     """One curve for each member, with one colour and one legend entry. Returns the colour."""
     x, y = np.broadcast_arrays(x, y)
@@ -74,7 +94,10 @@ def _visible(errors: np.ndarray) -> np.ndarray:
 
 
 def _select(
-    size: int, components: int | Sequence[int] | None, labels: Sequence[str] | None, name: str
+    size: int,
+    components: int | Sequence[int] | None,
+    labels: Sequence[str] | None,
+    name: Callable[[int], str],
 ) -> tuple[list[tuple[int, str]], str | None]:
     """The components to draw with their labels, and a note if some were left out unasked."""
     note = None
@@ -86,7 +109,7 @@ def _select(
     if not is_list or np.any((indices < -size) | (indices >= size)):
         raise ValueError(f"`components` must list indices below {size}; got {components!r}.")
     if labels is None:
-        labels = [f"{name}[{i}]" for i in indices]
+        labels = list(map(name, indices))
     if isinstance(labels, str) or len(labels) != len(indices):
         raise ValueError(f"`labels` must list one name for each of {len(indices)} components.")
     return list(zip(indices.tolist(), labels, strict=True)), note
@@ -105,13 +128,14 @@ def states(
 
     Args:
         solution: From `solve` or `solve_batch`.
-        components: Indices into the state. The default is the first 8.
+        components: Indices into the entries of the state, leaf by leaf and row by row.
+            The default is the first 8.
         labels: A name for each component drawn.
         ax: Where to draw.
     """
     _expect(solution, Solution, "`solve` or `solve_batch`")
-    ts, ys = _members(solution.ts), _members(solution.ys, 2)
-    chosen, note = _select(ys.shape[-1], components, labels, "y")
+    ts, (ys, name) = _members(solution.ts), _entries(solution.ys, np.ndim(solution.ts), "y")
+    chosen, note = _select(ys.shape[-1], components, labels, name)
     ax = _axes(ax)
     for index, label in chosen:
         colour = _draw(ax, ts, ys[..., index].real, label)
@@ -209,9 +233,10 @@ def fit(
     """
     _expect(result, Fit, "`fit`")
     ts = _members(result.ts)
-    shape = len(_members(result.y0)), ts.shape[1], -1
-    observed, predicted = np.reshape(result.observed, shape), np.reshape(result.predicted, shape)
-    chosen, note = _select(observed.shape[-1], components, labels, "observed")
+    leading = 1 + result._has_experiments
+    observed, name = _entries(result.observed, leading, "observed")
+    predicted = _entries(result.predicted, leading, "")[0]
+    chosen, note = _select(observed.shape[-1], components, labels, name)
     if axes is None:
         axes = pyplot.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
     if np.shape(np.asarray(axes, object)) != (2,):

@@ -185,8 +185,6 @@ def _solve_batch(
     model: Model, y0s: Array, params: PyTree, placement: _Placement, options: Options
 ) -> Solved:
     (count, size), parts = y0s.shape, placement.parts
-    if options.sensors is None and options.readout is None:
-        check_output_size((count, options.ts.shape[-1], size), y0s.dtype)
     on_cpu = jax.default_backend() == "cpu"
     widest = max(
         1, min(_CPU_LANES, _CPU_ENTRIES // size) if on_cpu else _ACCELERATOR_ENTRIES // size
@@ -321,9 +319,7 @@ def _closed_members(
         model, options = close((None, {}))
         return model, None, options
     members = params, times
-    shared = dataclasses.replace(
-        options, inputs=None, events=(), sensors=None if sensors is None else ()
-    )
+    shared = dataclasses.replace(options, inputs=None, events=())
     return capture(close, jax.tree.map(_one, members)), members, shared
 
 
@@ -378,6 +374,8 @@ def solve_batch(
         is_batch=True,
     )
     y0s, params, options = _read_members(system, y0s, params, options)
+    if sensors is None:
+        check_output_size((len(y0s), options.ts.shape[-1], y0s.shape[1]), y0s.dtype)
     model, params, options = _closed_members(system, y0s, params, sensors, options)
     placement = _Placement.of(model, y0s, params, options)
     return finish(functools.partial(_on_all_cores, model, y0s, params, placement), options)

@@ -6,10 +6,12 @@ from typing import cast
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
 from numpy.typing import ArrayLike
 
 from ..arrays import number_array
+from ..system.shapes import Shapes, as_tree, packed
+from ..system.states import Fits, read_members, stacked
 from ..tracing.internals import is_traced
 
 Records = Float[np.ndarray, "experiments times channels"]
@@ -136,6 +138,33 @@ def _read_sigma(sigma: ArrayLike | None, observed: np.ndarray) -> np.ndarray:
     if not np.all((sigma > 0) & np.isfinite(sigma)):
         raise ValueError("`sigma` must be positive and finite. To drop a sample, make it NaN.")
     return sigma
+
+
+def as_arrays(
+    ts: ArrayLike, observed: PyTree, y0: PyTree, sigma: PyTree, inputs: object, fits: Fits
+) -> tuple[np.ndarray, np.ndarray, ArrayLike | None, Shapes, Shapes | None]:
+    """`observed`, `y0` and `sigma` as arrays; the shapes of a state; and those of one measurement,
+    if it is a tree."""
+    read, length = functools.partial(host_array, complex_too=True), np.shape(ts)[-1:]
+    rows = stacked(observed, "observed", host_array)
+    # A tuple of arrays is the rows of one, unless it is in the form of a state.
+    if rows is not None and isinstance(observed, tuple) and isinstance(y0, tuple):
+        is_tree = len(rows) == len(y0) and rows.shape[:1] != length
+        rows = None if is_tree and fits(Shapes.of(as_tree(y0, "y0", read))) else rows
+    tree = as_tree(observed, "observed", host_array) if rows is None else rows
+    first = jax.tree.leaves(tree)[0]
+    # No state has an axis of length -1.
+    count = len(first) if first.shape[1:2] == length else -1
+    y0, shapes = read_members(y0, "y0", count, fits, read)
+    if y0.ndim == 1 and shapes.is_array and len(shapes.shapes[0]) == 2 and not fits(shapes):
+        y0, shapes = packed(shapes.unpack(y0), "y0", 1)  # `observed` is then the one to blame.
+    if rows is not None:
+        return rows, y0, sigma, shapes, None
+    has_batch = y0.ndim > 1 or np.ndim(ts) > 1 or isinstance(inputs, list | tuple)
+    rows, readings = packed(tree, "observed", 1 + has_batch)
+    if sigma is not None and not jax.tree_util.all_leaves([sigma]):
+        sigma = readings.spread(sigma, "sigma", host_array)
+    return rows, y0, sigma, shapes, readings
 
 
 def read_data(

@@ -131,6 +131,7 @@ def _is_minimum(point: Point) -> bool:
 def _steepest_descent(point: Point) -> tuple[np.ndarray, float]:
     """The best step down the gradient and its gain, with the curvature from a nearby point."""
     blocked = (point.gradient > 0) & (point.objective.lowest_step(point.x) > -1e-3)
+    blocked |= (point.gradient < 0) & (point.objective.highest_step(point.x) < 1e-3)
     gradient = np.where(blocked, 0, point.gradient)
     if not gradient.any():
         return gradient, 0.0

@@ -22,15 +22,16 @@ def _backtrack(
 ) -> Point | None:
     """The point after as much of `step` as can be solved, and meets Armijo's condition if it
     `descends`."""
+    objective = point.objective
     for _ in range(_MAX_BACKTRACKS):
-        allowed = np.maximum(step, point.objective.lowest_step(point.x))
+        allowed = np.clip(step, objective.lowest_step(point.x), objective.highest_step(point.x))
         slope = 2 * goal.half_gradient(point) @ allowed if descends else np.inf
         if descends and not slope < 0:
             break
         trial = reach(point.x + allowed)
         if trial is not None and goal.value(trial) < goal.value(point) + 1e-4 * slope:
             return trial
-        if trial is not None or not point.objective.learn_signs(point.x, point.x + allowed):
+        if trial is not None or not objective.learn_signs(point.x, point.x + allowed):
             step = step / 3
     return None
 
@@ -53,13 +54,15 @@ class LimitedMemoryBFGS(_FirstOrder):
         pairs = collections.deque[Values](maxlen=_PAIRS)
         while True:
             gradient = goal.half_gradient(point)
+            free = ~point.objective.is_pressed(point.x, gradient)
+            gradient = gradient * free
             step = -gradient / max(np.linalg.norm(gradient), 1)
             if pairs:
                 moves, changes = np.swapaxes(pairs, 0, 1)
                 # SciPy's inverse starts from the identity, so the changes get the moves' size.
                 scale = moves[-1] @ changes[-1] / (changes[-1] @ changes[-1])
                 inverse = scipy.optimize.LbfgsInvHessProduct(moves, scale * changes)
-                step = -scale * inverse.matvec(gradient)
+                step = -scale * inverse.matvec(gradient) * free
             step /= max(np.max(np.abs(step) / point.objective.longest_step(point.x)), 1)
             lower = _backtrack(goal, point, step, point.moved, True)
             if lower is None:
@@ -67,7 +70,7 @@ class LimitedMemoryBFGS(_FirstOrder):
                     return
                 pairs.clear()
                 continue
-            pair = np.array([lower.x - point.x, goal.half_gradient(lower) - gradient])
+            pair = np.array([lower.x - point.x, goal.half_gradient(lower) * free - gradient])
             pairs += [pair] if pair[0] @ pair[1] > 0 else []
             yield (point := lower)
 

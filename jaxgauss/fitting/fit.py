@@ -10,36 +10,38 @@ from typing import Any
 import jax
 import numpy as np
 import optax
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from ..api.arguments import Options, read_options
-from ..arrays import number_array, on_device
+from ..arrays import on_device
 from ..integrate.progress import bar_class
 from ..system import PoissonSystem
-from .data import Data, read_data
+from ..system.poisson import fits_built
+from ..system.shapes import Shapes, as_tree
+from .bounds import read_bounds
+from .data import Data, as_arrays, read_data
 from .descent import Minimiser
 from .first_order import FromOptax, LimitedMemoryBFGS
 from .levenberg import LevenbergMarquardt
 from .loss import read_loss
-from .model import Model
+from .model import SOLVE_OPTIONS, Events, Model, built
 from .objective import Objective, Point, Task
 from .parameters import Layout, Values, read_params, read_positive
 from .result import Fit, report
 from .search import search
 
-_SOLVE_OPTIONS = "dt", "order", "rtol", "solver", "inputs", "max_steps", "max_dt", "preserve"
 # A change of the coordinates that is sure to show in a function that reads them.
 _NUDGE = 0.1
 
 
 def _read_solve_options(given: dict[str, Any]) -> Options:
     # Failed trial points never raise and a failed guess always does, whatever `throw` is.
-    if unknown := sorted(given.keys() - {*_SOLVE_OPTIONS, "throw"}):
+    if unknown := sorted(given.keys() - {*SOLVE_OPTIONS, "throw"}):
         raise TypeError(
-            f"`fit` has no argument `{unknown[0]}`. It passes on only {', '.join(_SOLVE_OPTIONS)}."
+            f"`fit` has no argument `{unknown[0]}`. It passes on only {', '.join(SOLVE_OPTIONS)}."
         )
-    dt, order, rtol, solver, inputs, *limits = map(given.get, _SOLVE_OPTIONS[:-1])
+    dt, order, rtol, solver, inputs, *limits = map(given.get, SOLVE_OPTIONS[:-1])
     preserve = given.get("preserve", "energy")
     for function in inputs if isinstance(inputs, list | tuple) else [inputs]:
         options = read_options(
@@ -50,8 +52,11 @@ def _read_solve_options(given: dict[str, Any]) -> Options:
     return dataclasses.replace(options, ts=None, inputs=inputs)
 
 
-def _read_free(estimate_y0: ArrayLike, data: Data) -> np.ndarray:
-    flags = np.asarray(estimate_y0)
+def _read_free(estimate_y0: PyTree, data: Data, shapes: Shapes) -> np.ndarray:
+    if shapes.is_flat or np.isscalar(estimate_y0):
+        flags = np.asarray(estimate_y0)
+    else:
+        flags = np.asarray(shapes.spread(estimate_y0, "estimate_y0", lambda x, _: np.asarray(x)))
     if flags.dtype != bool or flags.shape not in ((), data.y0.shape[1:], data.y0.shape):
         raise ValueError(
             f"`estimate_y0` must be a bool, or one for each of the {data.y0.shape[1]} entries of "
@@ -61,13 +66,13 @@ def _read_free(estimate_y0: ArrayLike, data: Data) -> np.ndarray:
 
 
 def _first_state(
-    y0: Callable[[PyTree], ArrayLike], layout: Layout, guess: Values, estimated: ArrayLike
-) -> ArrayLike:
+    y0: Callable[[PyTree], PyTree], layout: Layout, guess: Values, estimated: PyTree
+) -> PyTree:
     """Running `y0` would compile each of its operations, and only a guess needs its value."""
-    if np.any(estimated):
+    if any(map(np.any, jax.tree.leaves(estimated))):
         return y0(layout.tree(guess, on_device))
-    like = jax.eval_shape(lambda values: number_array(y0(layout.tree(values)), "y0"), guess)
-    return np.zeros(like.shape, like.dtype)
+    like = jax.eval_shape(lambda values: as_tree(y0(layout.tree(values)), "y0"), guess)
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
 
 
 def _read_count(value: int | None, name: str, default: int, least: int) -> int:
@@ -96,30 +101,32 @@ def _has_own_unknowns(guess: Point) -> bool:
         return False
     nudge = (guess.gradient == 0) * np.random.default_rng(0).uniform(0, _NUDGE, len(guess.x))
     before, after = (
-        np.asarray(model.start(model.layout.tree(coordinates.values(x), on_device)))
+        jax.tree.leaves(model.start(model.layout.tree(coordinates.values(x), on_device)))
         for x in (guess.x, guess.x + nudge)
     )
-    return not np.array_equal(before, after)
+    return not all(map(np.array_equal, before, after))
 
 
 def fit(
     model: Callable[[PyTree], PoissonSystem],
     params: PyTree,
     ts: ArrayLike,
-    observed: ArrayLike,
+    observed: PyTree,
     *,
-    y0: ArrayLike | Callable[[PyTree], ArrayLike],
-    estimate_y0: ArrayLike | None = None,
-    observe: Callable[[PyTree, Array], ArrayLike] | None = None,
+    y0: PyTree | Callable[[PyTree], PyTree],
+    estimate_y0: PyTree = None,
+    observe: Callable[[PyTree, PyTree], PyTree] | None = None,
     positive: PyTree = False,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = False,
-    sigma: ArrayLike | None = None,
+    sigma: PyTree = None,
     restarts: int | None = None,
     max_iterations: int | None = None,
     segments: int | None = None,
     loss: str = "linear",
     f_scale: float | None = None,
+    bounds: PyTree = None,
+    events: Events | Callable[[PyTree], Events] = (),
     **solve_options: Any,
 ) -> Fit:
     """Find the parameters whose trajectory is closest to measurements, by least squares.
@@ -132,9 +139,10 @@ def fit(
         model: A function params -> system, written in JAX.
         params: The first guess: any pytree of numbers and arrays.
         ts: The times of the measurements. `ts[0]` is the time of `y0`.
-        observed: One measurement for each time, with NaN for what is missing. Several
-            experiments have a leading axis here and on `y0`, and may have one on `ts`.
-        y0: The initial state, or a function params -> state.
+        observed: One measurement for each time, with NaN for what is missing: an array, or a
+            tree of them. Several experiments have a leading axis here and on `y0`, and may have
+            one on `ts`.
+        y0: The initial state, in any shapes that `solve` takes, or a function params -> state.
         estimate_y0: Whether `y0` is only a guess: a bool, or one for each entry. The default
             is true with `segments`, unless `y0` is a function with parameters of its own.
         observe: A function (params, y) -> one measurement. The default is the whole state.
@@ -151,6 +159,9 @@ def fit(
             "arctan", as in SciPy's `least_squares`.
         f_scale: The residual, divided by `sigma`, beyond which `loss` counts it less. The
             default is twice the noise, as estimated from the residuals.
+        bounds: A tuple (lower, upper) of numbers or of trees like `params`; or a tree like
+            `params` with such a tuple for each branch. None, or a key left out, is no limit.
+        events: `Event`s with resets, or a function from the parameters to those.
         **solve_options: `dt`, `order`, `rtol`, `solver`, `inputs`, `preserve`, `max_steps` and
             `max_dt`, as in `solve`. `inputs` may be a list with one function for each experiment.
 
@@ -170,9 +181,15 @@ def fit(
     layout, guess = read_params(params)
     estimated = segments is not None if estimate_y0 is None else estimate_y0
     state = _first_state(y0, layout, guess, estimated) if callable(y0) else y0
-    data = read_data(ts, observed, state, sigma, solve_options.get("inputs"))
+
+    def allows(shapes: Shapes) -> bool:
+        return fits_built(lambda x: built(model, layout.tree(x)), guess, shapes)
+
+    inputs = solve_options.get("inputs")
+    observed, state, sigma, shapes, readings = as_arrays(ts, observed, state, sigma, inputs, allows)
+    data = read_data(ts, observed, state, sigma, inputs)
     count = _read_count(segments, "segments", 1, 1)
-    free = _read_free(estimated, data)
+    free = _read_free(estimated, data, shapes)
     if not len(guess) and not free.any() and count == 1:
         raise ValueError("There is nothing to fit: `params` has no numbers, and `y0` is fixed.")
     if callable(y0) and free.any() and not free.all():
@@ -181,12 +198,17 @@ def fit(
         model,
         observe,
         y0 if callable(y0) and (estimate_y0 is None or not free.any()) else None,
-        _read_solve_options(solve_options),
+        dataclasses.replace(
+            _read_solve_options(solve_options), shapes=None if shapes.is_flat else shapes
+        ),
         layout,
         data.shape[len(data.batch) + 1 :],
+        readings,
+        events,
     )
     flags = read_positive(positive, layout, guess)
-    task = Task(description, data, guess, flags, free, count, read_loss(loss, f_scale))
+    limits = read_bounds(bounds, layout, guess, flags)
+    task = Task(description, data, guess, flags, free, count, read_loss(loss, f_scale), limits)
     objective, choices = Objective(task), (optimizer, restarts, max_iterations)
     minimiser = _minimiser(objective, *choices)
     start = objective.begin()

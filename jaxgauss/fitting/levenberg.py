@@ -51,6 +51,7 @@ class Linearisation:
         """The best step within the bounds, with `damping` · ‖step‖² added to the goal."""
         longest, count = self.objective.longest_step(self.x), self.objective.parameters
         lowest = np.maximum(-longest, self.objective.lowest_step(self.x))
+        longest = np.minimum(longest, self.objective.highest_step(self.x))
         stiffness = self.stiffness + damping
         for _ in range(_ROUNDS):
             step, precision = self._solve(stiffness, lowest[:count], longest[:count])

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 from ..api.arguments import Inputs, Options, scalar
 from ..api.closures import closed, input_at
 from ..api.pipeline import request_of
-from ..arrays import number_array, real_array
+from ..arrays import on_device, real_array
+from ..events.event import Event, read_events
 from ..operators.complex import from_parts, to_parts
 from ..routes.base import Route
 from ..routes.table import choose
@@ -22,12 +23,16 @@ from ..signals import READ_AT, SAMPLE_TIMES, Signal
 from ..solvers.base import Solver
 from ..status import Requirement
 from ..system.poisson import PoissonSystem, is_timed
+from ..system.shapes import Shapes, as_tree, packed
+from ..system.states import stacked
 from ..tracing.capture import Captured, capture
 from ..tracing.program import labelled
 from .data import solver_times
 from .parameters import Layout
 from .segments import Segments
 
+Events = Event | Sequence[Event]
+SOLVE_OPTIONS = "dt", "order", "rtol", "solver", "inputs", "max_steps", "max_dt", "preserve"
 # Far below the noise of measurements, and several times cheaper than the default of `solve`.
 _RTOL = {"float32": 1e-5, "float64": 1e-7}
 # In a whole search, steps of so many entries in each solve cost as much as a second program does.
@@ -36,7 +41,11 @@ _SPARE_ENTRIES, _LEAST_SPARE = 30_000, 500
 
 
 class Model(eqx.Module):
-    """What stays the same throughout a fit. `start` is `y0`, if that is a function."""
+    """What stays the same throughout a fit. `start` is `y0`, if that is a function.
+
+    `measurement` is the shape of a row of `observed`; or if that is a tree, of the vector of its
+    `readings`.
+    """
 
     build: Callable[[PyTree], PoissonSystem]
     observe: Callable[[PyTree, Array], ArrayLike] | None
@@ -44,6 +53,50 @@ class Model(eqx.Module):
     options: Options
     layout: Layout = eqx.field(static=True)
     measurement: tuple[int, ...] = eqx.field(static=True)
+    readings: Shapes | None = eqx.field(static=True, default=None)
+    events: Events | Callable[[PyTree], Events] = ()
+
+    def events_at(self, params: PyTree) -> tuple[Event, ...]:
+        events = read_events(self.events(params) if callable(self.events) else self.events)
+        if any(event.terminal for event in events):
+            raise ValueError(
+                "A `terminal` event would leave later measurements with no prediction, so `fit` "
+                "takes none. Cut the record short instead."
+            )
+        return events
+
+    def measured(self, params: PyTree, y: PyTree) -> Float[Array, " channels"]:
+        """What is measured of a state in the user's shapes."""
+        value, name = (
+            (y, "y") if self.observe is None else (self.observe(params, y), "observe(...)")
+        )
+        if self.readings is not None:
+            value = self.readings.pack(value, name)
+        elif (rows := stacked(value, name)) is not None and self.observe is not None:
+            value = rows
+        elif not isinstance(value, jax.Array):
+            value = packed(as_tree(value, name), name)[0]
+        source = "the state has" if self.observe is None else "`observe` returns"
+        if jnp.iscomplexobj(value):
+            raise ValueError(
+                f"Measurements must be real, but {source} complex values. Let `observe(params, y)` "
+                "give what was measured, such as `y.real ** 2 + y.imag ** 2` or `y.real`."
+            )
+        if [k for k in value.shape if k != 1] != [k for k in self.measurement if k != 1]:
+            raise ValueError(
+                f"Each row of `observed` has shape {self.measurement}, but {source} shape "
+                f"{value.shape}. `observe(params, y)` must give what was measured at one time."
+            )
+        return value.ravel()
+
+    def as_observed(self, rows: Array | np.ndarray, batch: tuple[int, ...]) -> PyTree:
+        """Rows of channels in the form of `observed`."""
+        rows = rows.reshape(*batch, -1, *self.measurement)
+        return jax.tree.map(on_device, self.readings.unpack(rows) if self.readings else rows)
+
+    def as_states(self, vectors: np.ndarray) -> PyTree:
+        shapes = self.options.shapes
+        return jax.tree.map(on_device, shapes.unpack(vectors) if shapes else vectors)
 
     def rtol(self, dtype: np.dtype) -> Array | None:
         is_given = self.options.dt is not None or self.options.rtol is not None
@@ -110,22 +163,10 @@ def _form(function: Inputs) -> tuple:
     return structure, *(x.shape for x in leaves)
 
 
-def _measure(model: Model, values: Array, y: Array) -> Array:
-    value = y
-    if model.observe is not None:
-        value = number_array(model.observe(model.layout.tree(values), y), "observe(...)")
-    source = "the state has" if model.observe is None else "`observe` returns"
-    if jnp.iscomplexobj(value):
-        raise ValueError(
-            f"Measurements must be real, but {source} complex values. Let `observe(params, y)` "
-            "give what was measured, such as `y.real ** 2 + y.imag ** 2` or `y.real`."
-        )
-    if [k for k in value.shape if k != 1] != [k for k in model.measurement if k != 1]:
-        raise ValueError(
-            f"Each row of `observed` has shape {model.measurement}, but {source} shape "
-            f"{value.shape}. `observe(params, y)` must give what was measured at one time."
-        )
-    return value.ravel().astype(values.dtype)
+def built(model: Callable[[PyTree], PoissonSystem], params: PyTree) -> PoissonSystem:
+    if not isinstance(system := model(params), PoissonSystem):
+        raise TypeError(f"`model` must return a `PoissonSystem`; got {type(system).__name__}.")
+    return system
 
 
 def _routes(
@@ -149,16 +190,18 @@ def trace_model(model: Model, state: np.ndarray, segments: Segments) -> Traces:
     dtype, size, inputs = jnp.result_type(float), len(state), model.options.inputs
     values = jax.ShapeDtypeStruct((len(model.layout.names()),), dtype)
     index = jax.ShapeDtypeStruct((), jnp.int32)
+    shapes = model.options.shapes or Shapes.flat(size)
     found: dict[str, bool] = {}
 
     def problem(values: Array, experiment: Array) -> tuple[PoissonSystem, Options]:
-        system = model.build(model.layout.tree(values))
-        if not isinstance(system, PoissonSystem):
-            raise TypeError(f"`model` must return a `PoissonSystem`; got {type(system).__name__}.")
+        params = model.layout.tree(values)
+        system, events = built(model.build, params), model.events_at(params)
         y0 = jax.ShapeDtypeStruct((size,), jnp.result_type(state.item(0)))
-        options = dataclasses.replace(model.options, inputs=_inputs_of(inputs, experiment))
+        options = dataclasses.replace(
+            model.options, inputs=_inputs_of(inputs, experiment), events=events
+        )
         system, _, options = closed(system, y0, options, dtype)
-        reads_time = options.inputs is not None or is_timed(system)
+        reads_time = options.inputs is not None or is_timed(system) or bool(events)
         ts = solver_times(segments.ts, dtype, reads_time)
         planned = dataclasses.replace(
             options, ts=jax.ShapeDtypeStruct(ts.shape[1:], dtype), rtol=model.rtol(dtype)
@@ -178,12 +221,13 @@ def trace_model(model: Model, state: np.ndarray, segments: Segments) -> Traces:
 
     def start(values: Array, experiment: Array) -> Array:
         assert model.start is not None
-        states = number_array(model.start(model.layout.tree(values)), "y0")
+        states = shapes.pack_any(model.start(model.layout.tree(values)), "y0")
         y0 = states if states.ndim == 1 else states[experiment]
         return (to_parts(y0) if found["is_complex"] else y0).astype(dtype)
 
     def measure(values: Array, y: Array) -> Array:
-        return _measure(model, values, from_parts(y) if found["is_complex"] else y)
+        state = shapes.unpack(from_parts(y) if found["is_complex"] else y)
+        return model.measured(model.layout.tree(values), state).astype(dtype)
 
     return Traces(
         capture(problem, values, index),

@@ -36,6 +36,8 @@ _PROBES = 6
 _DIRECTIONS_AT_ONCE = 16
 # A value whose whole size changes the predictions by less than this share has no effect.
 _NEGLIGIBLE = 1e-4
+# A coordinate this near to a bound is on it.
+_AT_BOUND = 1e-9
 
 # A segment's own unknowns are the parameters, then its state if any state is estimated.
 Own = Float[np.ndarray, "segments own"]
@@ -55,6 +57,7 @@ class Task(NamedTuple):
     estimated: Bool[np.ndarray, "experiments n"]
     segments: int
     loss: Loss
+    bounds: tuple[Values, Values] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +135,7 @@ class Objective:
     """The unknowns are the parameters, then the entries of the segments' states that are `free`."""
 
     def __init__(self, task: Task):
-        model, data, guess, positive, estimated, count, loss = task
+        model, data, guess, positive, estimated, count, loss, bounds = task
         self.task, self.data, self.parameters, y0 = task, data, len(guess), data.y0
         self.segments = segments = cut(data, count, loss.is_robust)
         self.traces = traces = trace_model(model, y0[0], segments)
@@ -145,7 +148,10 @@ class Objective:
         self._tied = ~free.any(1)
         self.free = free if free.any() else free[:, :0]
         guess, flags = np.append(guess, self._y0[free]), np.pad(positive, (0, free.sum()))
-        self.coordinates = Coordinates(guess, flags, np.where(guess == 0, 1, np.abs(guess)))
+        if bounds is not None:
+            unbounded = np.full(free.sum(), np.inf)
+            bounds = np.append(bounds[0], -unbounded), np.append(bounds[1], unbounded)
+        self.coordinates = Coordinates(guess, flags, np.where(guess == 0, 1, np.abs(guess)), bounds)
         self.size = len(guess)
         self.dtype = jnp.result_type(float)
         self.resolution = _RESOLUTION[self.dtype.name]
@@ -261,9 +267,18 @@ class Objective:
         return 0.7 * np.maximum(np.abs(self.coordinates.values(x) / self.coordinates.slopes(x)), 1)
 
     def lowest_step(self, x: Values) -> Values:
-        """Unknowns that cannot be negative may go most of the way to zero."""
+        """Unknowns that cannot be negative may go most of the way to zero, and any to a bound."""
         distance = self.coordinates.values(x) / self.coordinates.unit
-        return np.where(self._keeps_sign, -0.9 * np.where(distance > 1e-12, distance, 0), -np.inf)
+        step = np.where(self._keeps_sign, -0.9 * np.where(distance > 1e-12, distance, 0), -np.inf)
+        return np.maximum(step, np.minimum(self.coordinates.limit(0) - x, 0))
+
+    def highest_step(self, x: Values) -> Values:
+        return np.maximum(self.coordinates.limit(1) - x, 0)
+
+    def is_pressed(self, x: Values, gradient: Values) -> Flags:
+        """Which unknowns lie at a bound, and would go on past it."""
+        lower, upper = (np.abs(self.coordinates.limit(side) - x) < _AT_BOUND for side in (0, 1))
+        return (lower & (gradient > 0)) | (upper & (gradient < 0))
 
     def jacobian(self, point: Point) -> Blocks:
         """The point's Jacobian, which a large fit has to work out a few columns at a time."""

@@ -111,22 +111,38 @@ def read_positive(positive: PyTree, layout: Layout, guess: Values) -> Flags:
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    """Numbers x without units, zero at the guess: logarithms, or multiples of `unit`."""
+    """Numbers x without units, zero at the guess: logarithms, or multiples of `unit`.
+
+    `bounds` are the least and the greatest values.
+    """
 
     guess: Values
     positive: Flags
     unit: Values
+    bounds: tuple[Values, Values] | None = None
 
     def values(self, x: Values) -> Values:
         with np.errstate(over="ignore"):
-            return np.where(self.positive, self.guess * np.exp(x), self.guess + self.unit * x)
+            values = np.where(self.positive, self.guess * np.exp(x), self.guess + self.unit * x)
+        # Rounding must not take a value past its bound, where the model may be invalid.
+        return values if self.bounds is None else np.clip(values, *self.bounds)
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def limit(self, side: int) -> Values:
+        """The least (0) or the greatest (1) x."""
+        if self.bounds is None:
+            return np.full(len(self.guess), (-np.inf, np.inf)[side])
+        bound = self.bounds[side]
+        logarithm = np.log(np.maximum(bound, 0) / self.guess)
+        return np.where(self.positive, logarithm, (bound - self.guess) / self.unit)
 
     def slopes(self, x: Values) -> Values:
         return np.where(self.positive, self.values(x), self.unit)
 
     def scaled_by(self, logarithms: Values) -> Values:
-        """The x at which each value is its guess times exp(`logarithms`)."""
-        return np.where(self.positive, logarithms, self.guess * np.expm1(logarithms) / self.unit)
+        """The x at which each value is its guess times exp(`logarithms`), or the nearest bound."""
+        x = np.where(self.positive, logarithms, self.guess * np.expm1(logarithms) / self.unit)
+        return np.clip(x, self.limit(0), self.limit(1))
 
     def calibrated(self, effects: Values, negligible: float, least: Values) -> "Coordinates":
         """Widen each unit that has less than an effect of 1, such as an offset's, or than `least`.

@@ -4,9 +4,12 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import jax
 import numpy as np
-from jaxtyping import Array, Float, Inexact, PyTree
+from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
 
+from ..api.arguments import Inputs
 from ..arrays import on_device
 from ..display import html_table, text_table
 from .data import reported_times
@@ -14,6 +17,7 @@ from .diagnosis import conclusion
 from .loss import Loss
 from .objective import Objective, Point, Task
 from .parameters import Layout, Values
+from .prediction import Kept, Predictor
 from .search import Result
 from .uncertainty import Uncertainty, uncertainty
 
@@ -85,10 +89,10 @@ class Fit:
     """
 
     params: PyTree
-    y0: Inexact[Array, "*experiments n"]
+    y0: PyTree
     ts: Float[Array, "*experiments times"]
-    observed: Float[Array, "*samples"]
-    predicted: Float[Array, "*samples"]
+    observed: PyTree
+    predicted: PyTree
     rms: float
     history: Float[Array, " iterations"]
     converged: bool
@@ -98,7 +102,9 @@ class Fit:
     _values: Values
     _uncertainty: Uncertainty | Callable[[], Uncertainty]
     segment_ts: Float[Array, "*experiments segments"] | None = None
-    segment_y0: Inexact[Array, "*experiments segments n"] | None = None
+    segment_y0: PyTree = None
+    _state_axes: int = 1
+    _predictor: Kept = Kept(None)  # noqa: RUF009
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -117,6 +123,29 @@ class Fit:
     def unidentifiable(self) -> list[str]:
         """Each change of the unknowns that leaves the predictions as they are, in words."""
         return self._known_uncertainty().unidentifiable
+
+    def predict(
+        self,
+        ts: ArrayLike | None = None,
+        *,
+        y0: PyTree = None,
+        inputs: Inputs | list[Inputs] | None = None,
+    ) -> PyTree:
+        """The fitted model's measurements, in the form of `observed`.
+
+        What is left out is as in the fit. Several runs have a leading axis, as experiments do.
+
+        Args:
+            ts: The times. Without `y0`, the run starts from the fitted state at the start of the
+                record, and does not start again at each segment.
+            y0: The state at `ts[0]`.
+            inputs: A function t -> u, or a list with one for each run.
+        """
+        return self._predictor.get()(self.params, ts, y0, inputs)
+
+    @property
+    def _has_experiments(self) -> bool:
+        return jax.tree.leaves(self.y0)[0].ndim > self._state_axes
 
     def _known_uncertainty(self) -> Uncertainty:
         if callable(self._uncertainty):
@@ -156,24 +185,31 @@ def _state_names(objective: Objective) -> list[str]:
 def report(result: Result, shared_ts: bool, by_segment: bool) -> Fit:
     point, objective = result.point, result.point.objective
     task, data, segments = objective.task, objective.data, objective.segments
-    layout = task.model.layout
+    model, layout, ts = task.model, task.model.layout, data.ts[0] if shared_ts else data.ts
     names = layout.names() + _state_names(objective)
     values = objective.coordinates.values(point.x)
     states = objective.states(point).reshape(*data.batch, task.segments, -1)
     starts = segments.ts[:, 0].reshape(*data.batch, -1)
+    converged, message = conclusion(point, result.starts, result.hits)
+    if len(pressed := np.flatnonzero(objective.is_pressed(point.x, point.gradient))):
+        listed = ", ".join(names[i] for i in pressed[:_ROWS_SHOWN])
+        message += f" Held by `bounds`, which the standard errors ignore: {listed}."
     return Fit(
         layout.tree(values, on_device),
-        on_device(states[..., 0, :]),
-        reported_times(data.ts[0] if shared_ts else data.ts, data.ts),
-        on_device(data.observed.reshape(data.shape)),
-        on_device(point.outcome.predicted[segments.owned].reshape(data.shape)),
+        model.as_states(states[..., 0, :]),
+        reported_times(ts, data.ts),
+        model.as_observed(data.observed, data.batch),
+        model.as_observed(point.outcome.predicted[segments.owned], data.batch),
         point.rms,
         on_device(np.array(result.history)),
-        *conclusion(point, result.starts, result.hits),
+        converged,
+        message,
         layout,
         names,
         values,
         uncertainty(point, names) if objective.has_jacobian else Deferred(point, names),
         reported_times(starts, data.ts) if by_segment else None,
-        on_device(states) if by_segment else None,
+        model.as_states(states) if by_segment else None,
+        len(model.options.shapes.shapes[0]) if model.options.shapes else 1,
+        Kept(Predictor(model, ts, states[..., 0, :], objective.traces.reads_time)),
     )

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..arrays import number_array
+from ..arrays import number_array, on_device
 from ..operators.base import AnyOperator, MatrixFree, Operator, shape_of
 from ..operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from ..operators.convert import Foreign, as_operator
@@ -62,11 +62,11 @@ class _Space:
         """An operator that is only a product takes and gives the user's shapes."""
         shapes = self.shapes
         if isinstance(operator, Masses):
-            return shapes.spread(operator.inverses, name)
+            return on_device(shapes.spread(operator.inverses, name))
         rows = (shape_of(operator) or [shapes.size])[0]
         if rows != shapes.size and not isinstance(operator, Operator) and self.broadcasts:
             if name in "MKC" and operator.ndim == 1:
-                return shapes.spread(operator, name)
+                return on_device(shapes.spread(operator, name))
             if name == "B" and (operator.shape,) == shapes.shapes:
                 return operator.ravel()
         if rows != shapes.size:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, PyTree, PyTreeDef
 
-from ..arrays import number_array, on_device, on_host
+from ..arrays import number_array, on_host
 
 Shape = tuple[int, ...]
 _LEAF = jax.tree.structure(0)
@@ -142,6 +142,12 @@ class Shapes:
             parts.append(x.reshape(*batch, math.prod(shape)))
         return _joined(parts)
 
+    def pack_any(self, value: PyTree, name: str) -> Inexact[Array, "*batch n"]:
+        """`pack`, for states along any leading axes."""
+        (path, leaf), shape = next(self._leaves(value, name))
+        first = number_array(leaf, path).shape
+        return self.pack(value, name, first[: max(len(first) - len(shape), 0)])
+
     def spread(self, value: PyTree, name: str, read: Callable = number_array) -> Array:
         """A number for each entry. Arrays broadcast from their first axis, as masses must."""
         if getattr(value, "shape", None) == (self.size,):
@@ -158,7 +164,7 @@ class Shapes:
                     "first axis. Give one number, one for each row, or one for each entry."
                 )
             parts.append(xp.broadcast_to(x.reshape(padded), shape).ravel())
-        return on_device(_joined(parts))
+        return _joined(parts)
 
     def half(self, name: str) -> "Shapes":
         """The shapes of q, in a state that is q and then p."""

@@ -34,9 +34,8 @@ def read_states(y: PyTree, name: str, fits: Fits, like: PyTree = None) -> tuple[
     states have as few leading axes as make them fit.
     """
     if like is not None:
-        shapes, tree = Shapes.of(as_tree(like, "like")), as_tree(y, name)
-        first = jax.tree.leaves(tree)[0].shape
-        return shapes.pack(tree, name, first[: max(len(first) - len(shapes.shapes[0]), 0)]), shapes
+        shapes = Shapes.of(as_tree(like, "like"))
+        return shapes.pack_any(y, name), shapes
     rows = stacked(y, name)
     if rows is not None and not (rows.ndim and fits(Shapes.flat(rows.shape[-1]))):
         rows = None
