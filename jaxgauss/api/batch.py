@@ -286,8 +286,8 @@ def _read_members(
     if vectors.ndim == 1 and count is not None:
         if not shapes.is_flat and not allows(shapes):
             raise ValueError(
-                f"`y0s` must have the same leading batch axis as `params` and `ts`, of length {count}, "
-                f"or be one state of the system; got {shapes}."
+                f"`y0s` must have the same leading batch axis as `params` and `ts`, of length "
+                f"{count}, or be one state of the system; got {shapes}."
             )
         vectors = jnp.broadcast_to(vectors, (count, len(vectors)))
     if vectors.ndim != 2 or not vectors.size:
@@ -308,7 +308,7 @@ def _closed_members(
     """The model, what each member has of its own, and the options that all share."""
     size = y0s.shape[1]
 
-    def close(member: tuple[PyTree, dict[str, Array]]) -> tuple[PoissonSystem, Options]:
+    def close(member: tuple[PyTree, dict]) -> tuple[PoissonSystem, Options]:
         built = system if isinstance(system, PoissonSystem) else read_system(system(member[0]))
         own = with_sensors(dataclasses.replace(options, **member[1]), sensors, built, size)
         model, _, own = closed(built, _one(y0s), own)

@@ -221,7 +221,7 @@ class _Closer:
         J, G, H, count = system.J, None, self.energy(system), 0
         if isinstance(J, Controlled):
             J, inputs = J.drift if inputs is None else _driven(J, inputs), None
-        loads = None if inputs is None else system.G
+        loads: Any = None if inputs is None else system.G
         if system.force is not None:
             on_momenta = acts_on_momenta(loads) and acts_on_momenta(system.force)
             loads = WithForce(loads, system.force, on_momenta).as_term(self._state)

@@ -25,8 +25,8 @@ def _picking(indices: object, size: int) -> AnyOperator:
     found = None if is_traced(indices) else np.ravel(np.asarray(indices))
     if found is None or found.dtype.kind not in "iu" or np.any((found < -size) | (found >= size)):
         raise ValueError(
-            f"`sensors` must be a function, a matrix, or a list of indices of the state: integers below {size} "
-            f"that are not traced. Got {indices!r}."
+            f"`sensors` must be a function, a matrix, or a list of indices of the state: "
+            f"integers below {size} that are not traced. Got {indices!r}."
         )
     count = len(found)
     return from_entries(np.arange(count), found % size, np.ones(count, np.float32), (count, size))
@@ -70,9 +70,7 @@ def presented(solution: Solution, y0: Array, options: Options, in_lanes: bool = 
         ys = jax.tree.map(lambda x: jnp.where(reached, x.T, jnp.nan).T, found)
     elif options.sensors is not None and in_lanes:
         ys = jax.vmap(lambda y: apply(options.sensors, y))(ys).astype(ys.dtype)
-    if options.sensors is None and options.readout is None:
-        return solution if options.shapes is None else solution._shaped(options.shapes)
-    if options.shapes is not None:
-        whole = jnp.broadcast_to(y0, (len(solution.ts), len(y0)))
-        solution = dataclasses.replace(solution, ys=whole)._shaped(options.shapes)
-    return dataclasses.replace(solution, ys=ys)
+    solution = dataclasses.replace(solution, ys=ys)
+    if options.shapes is None:
+        return solution
+    return solution._shaped(options.shapes, options.sensors is None and options.readout is None)

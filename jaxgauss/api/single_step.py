@@ -112,7 +112,8 @@ def _closed(
         raise ValueError(options.fault)
     if t is None and is_timed(system):
         raise ValueError(
-            "The system has `Timed` terms, or a `force` that reads the time, so give the time of `y` as well: `t=...`."
+            "The system has `Timed` terms, or a `force` that reads the time, so give "
+            "the time of `y` as well: `t=...`."
         )
     return system, y, scalar(t, "t"), options
 

@@ -1,5 +1,7 @@
 """Reading `bounds`: the least and the greatest value of each parameter."""
 
+from collections.abc import Iterable
+
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -24,11 +26,11 @@ def _side(limit: PyTree, params: PyTree, side: int, is_picked: bool) -> list[Val
     if isinstance(params, np.ndarray):
         if not is_sequence or params.shape[:1] != (len(limit),):
             raise ValueError(f"Got {limit!r} for a parameter of shape {params.shape}.")
-        pairs = zip(limit, map(np.asarray, params), strict=True)
+        pairs: Iterable[tuple] = zip(limit, map(np.asarray, params), strict=True)
     elif isinstance(params, dict) and isinstance(limit, dict):
         if unknown := limit.keys() - params.keys():
             raise ValueError(f"`params` has no {unknown.pop()!r}.")
-        pairs = zip(map(limit.get, sorted(params)), map(params.get, sorted(params)), strict=True)
+        pairs = [(limit.get(key), params[key]) for key in sorted(params)]
     else:
         children, structure = jax.tree.flatten(params, is_leaf=lambda x: x is not params)
         limits = limit if is_sequence else structure.flatten_up_to(limit)  # type: ignore[attr-defined]

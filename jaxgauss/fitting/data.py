@@ -142,7 +142,7 @@ def _read_sigma(sigma: ArrayLike | None, observed: np.ndarray) -> np.ndarray:
 
 def as_arrays(
     ts: ArrayLike, observed: PyTree, y0: PyTree, sigma: PyTree, inputs: object, fits: Fits
-) -> tuple[np.ndarray, np.ndarray, ArrayLike | None, Shapes, Shapes | None]:
+) -> tuple[ArrayLike, ArrayLike, ArrayLike | None, Shapes, Shapes | None]:
     """`observed`, `y0` and `sigma` as arrays; the shapes of a state; and those of one measurement,
     if it is a tree."""
     read, length = functools.partial(host_array, complex_too=True), np.shape(ts)[-1:]

@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 import pickle
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact, PyTree
+from jaxtyping import Array, Float, Inexact, PyTree
 from numpy.typing import ArrayLike
 
 from ..api.arguments import Inputs
@@ -42,7 +42,7 @@ class Predictor:
                 f"`ts` must be a row of times, or one for each run; got {times.shape}."
             )
         states = self.y0 if y0 is None else shapes.pack_any(y0, "y0")
-        drives = own.inputs if inputs is None else inputs
+        drives: Any = own.inputs if inputs is None else inputs
         is_list = isinstance(drives, list | tuple)
         counts = {
             "ts": times.shape[:-1],
@@ -56,18 +56,20 @@ class Predictor:
             )
         batch = batches.pop() if batches else ()
         system, dtype = model.build(params), jnp.result_type(float)
-        settings = {x: getattr(own, x) for x in SOLVE_OPTIONS} | {"rtol": model.rtol(dtype)}
+        settings: dict = {x: getattr(own, x) for x in SOLVE_OPTIONS} | {"rtol": model.rtol(dtype)}
         settings |= {"events": model.events_at(params)}
         settings["sensors"] = functools.partial(model.measured, params)
 
         def run(index: tuple[int, ...]) -> PyTree:
-            def row(x: np.ndarray) -> np.ndarray:
+            def row(x: Array | np.ndarray) -> Array | np.ndarray:
                 return x[index] if x.ndim > 1 else x
 
             # The fitted state is that at the start of the record, whichever times are wanted.
             skipped = int(y0 is None and ts is not None)
             clock = np.append(row(self.ts)[0], row(times)) if skipped else row(times)
-            clock = solver_times(clock[None], dtype, self.reads_time or inputs is not None)[0]
+            clock = solver_times(
+                np.atleast_2d(clock), dtype, self.reads_time or inputs is not None
+            )[0]
             drive = {"inputs": drives[index[0]] if is_list else drives}
             ys = solve(system, shapes.unpack(row(states)), clock, **settings | drive).ys
             return ys[skipped:]

@@ -109,7 +109,7 @@ def _is_light(masses: Numbers, count: int) -> np.ndarray:
 def n_body(
     masses: Numbers, gravity: Numbers = 1.0, *, dimensions: int = 3, softening: Numbers = 0.0
 ) -> SecondOrderSystem:
-    """N bodies under Newton's gravity. Positions have the shape [N, `dimensions`], or that flattened.
+    """N bodies under Newton's gravity. Positions have the shape [N, `dimensions`], or are flat.
 
     Args:
         masses: The N masses. A body whose mass is zero feels gravity and exerts none. Its state
@@ -140,5 +140,5 @@ def n_body(
     V = _AmongHeavy(V.masses, V.gravity, V.softening, tuple(np.flatnonzero(~is_light).tolist()))
     stand_in = xp.where(is_light, 1, M).repeat(dimensions)
     energy = MechanicalEnergy(None, reciprocal(M.repeat(dimensions)), None, V)
-    system = _WithLightBodies(stand_in, V=V, requirements=requirements)
+    system = _WithLightBodies(stand_in, V=V, requirements=requirements)  # type: ignore[call-arg]
     return system._with(H=energy, force=_Falling(V))

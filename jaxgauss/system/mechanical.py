@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 
-from ..operators.base import as_pytree
+from ..operators.base import AnyOperator, as_pytree
 from ..operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from ..operators.complex import Complex
 from ..operators.convert import as_operator, is_state_function
@@ -40,7 +40,7 @@ def _read_function(function: Energy, name: str, form: str) -> Callable:
 
 def _terms(energy: OfHalves, half: int | None, parts: dict, force: Force | None) -> dict:
     H, C, B = timed_like(energy, *vars(energy).values()), parts["C"], parts["B"]
-    terms = {"J": Canonical(half), "R": None, "G": None, "H": H, "force": None}
+    terms: dict = {"J": Canonical(half), "R": None, "G": None, "H": H, "force": None}
     if C is not None:
         R = timed_like(Friction(C, energy), C, H) if callable(C) else BlockDiagonal(half, None, C)
         terms["R"] = R
@@ -69,6 +69,7 @@ def second_order_terms(
     parts = _read_parts(**others)
     V = None if V is None else _read_function(V, "V", "q -> potential energy")
     half, K, massless = common_size(parts, "B"), parts["K"], False
+    inverse: AnyOperator
     masses = loose_masses(M, half)
     if half is not None and getattr(masses, "shape", None) == ():
         M, masses = Shapes.flat(half).spread(masses, "M"), None

@@ -27,7 +27,7 @@ from .masses import Masses
 from .mechanical import hamiltonian_terms, second_order_terms
 from .mechanics import Mechanics, acts_on_momenta
 from .shapes import Shapes, as_tree, packed
-from .states import read_states, stacked
+from .states import joined, read_states
 from .terms import (
     Controlled,
     Energy,
@@ -173,14 +173,14 @@ class PoissonSystem(eqx.Module):
         self, y: PyTree, u: ArrayLike | None = None, t: ArrayLike | None = None
     ) -> PyTree:
         """y' at the one state `y` with the input `u`, which defaults to zero."""
-        system, shapes, y, u, time = _read_point(self, y, u, t)
-        return shapes.unpack(slope_at(system, y, effort_at(system, y, time), u, time))
+        system, shapes, y, drive, time = _read_point(self, y, u, t)
+        return shapes.unpack(slope_at(system, y, effort_at(system, y, time), drive, time))
 
     @usual_modes()
     def linearize(
         self, y: PyTree, u: ArrayLike | None = None, t: ArrayLike | None = None
     ) -> "PoissonSystem":
-        """The system, in dense matrices, for small changes of the equilibrium `y` and its input `u`.
+        """The system, in dense matrices, for small changes of an equilibrium `y` and its `u`.
 
         Its Q is the Hessian of H. Where that is indefinite, as at an unstable equilibrium, or where
         a `force` or ∇H adds to the Jacobian, the result still has the exact linear motion and a
@@ -189,14 +189,14 @@ class PoissonSystem(eqx.Module):
         Raises:
             ValueError: If `y` is not an equilibrium.
         """
-        system, _, y, u, time = _read_point(self, y, u, t)
+        system, _, y, drive, time = _read_point(self, y, u, t)
         if jnp.iscomplexobj(rate := system.vector_field(y, u, time)):
             raise ValueError("`linearize` needs a real system. Write it for Re y and Im y.")
         by_blocks = isinstance(system, SecondOrderSystem) and system.mechanics() is not None
         terms = linear_terms(
             _terms_of(system),
             lambda y: effort_at(system, y, time),
-            lambda y, effort: slope_at(system, y, effort, u, time),
+            lambda y, effort: slope_at(system, y, effort, drive, time),
             y.astype(rate.dtype),
             time,
             u is not None or system.force is not None,
@@ -320,7 +320,10 @@ class SecondOrderSystem(PoissonSystem):
 
         Vectors along the last axis give vectors. Any other shapes give a pair (q, p).
         """
-        y, shapes = self._joined(positions, velocities)
+        is_open = has_open_masses(_terms_of(self))
+        y, shapes = joined(
+            positions, velocities, self.J.half, is_open, functools.partial(fits, self)
+        )
         system = on_vectors(self, shapes, "positions")
         return shapes.unpack(
             _vectorised(functools.partial(_with_momenta, system._inertia()), "(n)", y, t)
@@ -340,35 +343,6 @@ class SecondOrderSystem(PoissonSystem):
             t = 0.0
         half = shapes.half("y")
         return half.unpack(_vectorised(system._velocity, "(k)", real_array(y, "y"), t))
-
-    def _joined(self, positions: PyTree, velocities: PyTree) -> tuple[Array, Shapes]:
-        """(q, v) as vectors, and the shapes of a state."""
-        q, v = (
-            stacked(*x, real_array) for x in ((positions, "positions"), (velocities, "velocities"))
-        )
-        if q is not None and v is not None:
-            half = self.J.half or max(x.shape[-1] if x.ndim else 1 for x in (q, v))
-            is_open = has_open_masses(_terms_of(self)) and (
-                q.ndim > 1 or isinstance(positions, tuple)
-            )
-            if not is_open and all(x.shape[-1:] in ((), (half,)) for x in (q, v)):
-                shape = jnp.broadcast_shapes(q.shape, v.shape, (half,))
-                both = jnp.concatenate([jnp.broadcast_to(x, shape) for x in (q, v)], -1)
-                return both, Shapes.flat(2 * half)
-            if max(q.ndim, v.ndim) < 2:
-                raise ValueError(
-                    f"`positions` and `velocities` must have {half} entries each; got shapes "
-                    f"{q.shape} and {v.shape}. Check the `dimensions` of `n_body`."
-                )
-        given = {"positions": positions, "velocities": velocities}
-        trees = {name: as_tree(x, name, real_array) for name, x in given.items()}
-        is_number = {name: getattr(x, "shape", None) == () for name, x in trees.items()}
-        each = Shapes.of(trees["velocities" if is_number["positions"] else "positions"])
-        pair = tuple(
-            each.unpack((each.spread if is_number[name] else each.pack)(x, name))
-            for name, x in trees.items()
-        )
-        return read_states(pair, "positions", lambda x: not x.is_flat and fits(self, x))
 
     def _inertia(self) -> Term:
         """What turns velocities into the second half of a state."""
@@ -416,6 +390,8 @@ def fits_built(build: Callable[[PyTree], PoissonSystem], params: PyTree, shapes:
 
 def _read(system: System, y: PyTree, like: PyTree) -> tuple[System, Array, Shapes]:
     y, shapes = read_states(y, "y", functools.partial(fits, system), like)
+    if shapes.is_flat and system.size not in (None, shapes.size):
+        raise ValueError(f"`y` must have {system.size} entries on its last axis; got {y.shape}.")
     return on_vectors(system, shapes, "y"), y, shapes
 
 

@@ -120,7 +120,7 @@ class Shapes:
         like = self.structure.unflatten(range(len(self.shapes)))
         return zip(_matched(like, value, name, spreads), self.shapes, strict=True)
 
-    def unpack(self, vectors: Inexact[Array, "*batch n"]) -> PyTree:
+    def unpack(self, vectors: Inexact[Array | np.ndarray, "*batch n"]) -> PyTree:
         if self.is_flat:
             return vectors
         ends = list(itertools.accumulate(map(math.prod, self.shapes)))[:-1]

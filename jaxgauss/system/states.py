@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..arrays import number_array
+from ..arrays import number_array, real_array
 from .shapes import Shapes, as_tree, packed
 
 Fits = Callable[[Shapes], bool]
@@ -75,3 +76,33 @@ def read_members(
     if has_axis and count is not None:
         has_axis = fits(Shapes.of(tree, 1)) or not fits(whole)
     return packed(tree, name, int(has_axis))
+
+
+def joined(
+    positions: PyTree, velocities: PyTree, half: int | None, broadcasts: bool, fits: Fits
+) -> tuple[Array, Shapes]:
+    """(q, v) as vectors, and the shapes of one state. `half` is the length of q, if that is known.
+
+    If the system `broadcasts` its masses, a matrix is one state and not rows of vectors.
+    """
+    given = {"positions": positions, "velocities": velocities}
+    q, v = (stacked(x, name, real_array) for name, x in given.items())
+    if q is not None and v is not None and not (broadcasts and q.ndim > 1):
+        half = half or max(x.shape[-1] if x.ndim else 1 for x in (q, v))
+        if all(x.shape[-1:] in ((), (half,)) for x in (q, v)):
+            shape = jnp.broadcast_shapes(q.shape, v.shape, (half,))
+            both = jnp.concatenate([jnp.broadcast_to(x, shape) for x in (q, v)], -1)
+            return both, Shapes.flat(2 * half)
+        if max(q.ndim, v.ndim) < 2:
+            raise ValueError(
+                f"`positions` and `velocities` must have {half} entries each; got shapes "
+                f"{q.shape} and {v.shape}. Check the `dimensions` of `n_body`."
+            )
+    trees = {name: as_tree(x, name, real_array) for name, x in given.items()}
+    numbers = [name for name, x in trees.items() if getattr(x, "shape", None) == ()]
+    each = Shapes.of(trees["velocities" if "positions" in numbers else "positions"])
+    pair = tuple(
+        each.unpack((each.spread if name in numbers else each.pack)(x, name))
+        for name, x in trees.items()
+    )
+    return read_states(pair, "state", lambda x: not x.is_flat and fits(x))

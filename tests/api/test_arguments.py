@@ -124,7 +124,7 @@ FORCED = jg.PoissonSystem.from_second_order([1], [1], B=[[1]])
     [
         ({"system": TURN}, TypeError, "`system` must be a `PoissonSystem`"),
         ({"y0": [1, 0, 0]}, ValueError, "`y0` has 3 entries"),
-        ({"y0": [[1, 0]]}, ValueError, "`y0`.*`solve_batch`"),
+        ({"y0": [[1, 0], [0, 1]]}, ValueError, "`y0`.*`solve_batch`"),
         ({"ts": [0, 1j]}, ValueError, "`ts` is complex"),
         ({"y0": [1, None]}, ValueError, "`y0` must hold real numbers"),
         ({"ts": 1.0}, ValueError, "`ts` must be a 1-D sequence"),

@@ -83,11 +83,8 @@ def test_traced_matrices_beside_a_potential():
 @pytest.mark.parametrize("form", [list, np.array, jnp.array, lambda x: np.array([x])])
 def test_a_pair_as_y0(form):
     q, p = form([1.0]), form([0.0])
-    with pytest.raises(ValueError, match="^`y0` must be one 1-D array, but is a pair") as error:
-        jg.solve(OSCILLATOR, (q, p), [0, 1])
-    assert "solve_batch" not in str(error.value)
-    keywords = eval(f"dict({cure_in(error, 'y0=')})", {"jnp": jnp, "np": np, "q": q, "p": p})
-    assert jg.solve(OSCILLATOR, ts=[0, 1], **keywords).ys[-1, 0] == pytest.approx(np.cos(1))
+    qs, _ = jg.solve(OSCILLATOR, (q, p), [0, 1]).ys
+    assert qs.shape == (2, *np.shape(q)) and qs[-1].item() == pytest.approx(np.cos(1))
 
 
 def test_a_pair_of_numbers_is_a_state():
