@@ -194,14 +194,14 @@ def iterates(
     """
     if not hasattr(count, "__index__") or not 1 <= count <= 10_000:
         raise ValueError(f"`count` must be an integer from 1 to 10,000; got {count!r}.")
-    if read_system(system).H is not None:
+    if read_system(system).force is not None:
+        raise ValueError(
+            "`iterates` studies steps that keep the energy, so it takes no `force`. Use `step`."
+        )
+    if system.H is not None:
         raise ValueError(
             "`iterates` needs a quadratic energy ½ yᵀQy. A general `H` is kept only once a step "
             "has converged: use `step`."
-        )
-    if system.force is not None:
-        raise ValueError(
-            "`iterates` studies steps that keep the energy, so it takes no `force`. Use `step`."
         )
     solver = solver or (QLanczos() if system.is_linear else FixedPoint())
     result, verdict = _iterates(*_closed(system, y, dt, 0.0, order, solver), int(count))

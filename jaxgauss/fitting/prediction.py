@@ -35,7 +35,7 @@ class Predictor:
         self, params: PyTree, ts: ArrayLike | None, y0: PyTree, inputs: Inputs | list[Inputs] | None
     ) -> PyTree:
         model, own = self.model, self.model.options
-        shapes = own.shapes or Shapes.flat(self.y0.shape[1])
+        shapes = own.shapes or Shapes.flat(self.y0.shape[-1])
         times = self.ts if ts is None else host_array(ts, "ts")
         if times.ndim not in (1, 2) or not times.size:
             raise ValueError(

@@ -86,7 +86,7 @@ def heisenberg_chain(couplings: Numbers, damping: Numbers | None = None) -> Pois
     """A ring of N spins: S_i' = S_i × B_i - damping · S_i × (S_i × B_i).
 
     The field is B_i = couplings[i - 1] S_(i-1) + couplings[i] S_(i+1). The state holds all x
-    components, then all y, then all z: it is `spins.ravel()` for spins of shape [3, N].
+    components, then all y, then all z: it has the shape [3, N], or is that flattened.
 
     Args:
         couplings: Entry i joins spins i and i + 1, and the last closes the ring. Positive is

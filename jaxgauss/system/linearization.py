@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import epsilon, is_known, on_host
+from ..arrays import epsilon, is_known
 from ..operators.base import Vector, dot, materialise
 from ..operators.blocks import BlockDiagonal, OnMomenta
 from ..tracing.capture import Pure
@@ -72,7 +72,7 @@ def _is_zero(function: Vector, jacobian: Matrix, y: Vector) -> Array:
 def _at_equilibrium(A: Matrix, slope: Vector, holds: Array) -> Matrix:
     """`A`, or an error."""
     message = "`y` is not an equilibrium{}. Find a zero of `system.vector_field` first."
-    if not is_known(holds):
+    if not (is_known(holds) and is_known(A) and is_known(slope)):
         return raise_if(A, ~holds.all(), ("", message.format("")))
     if not np.isfinite(A).all():
         raise ValueError("The system has no finite derivative at `y`, so it has no linearisation.")
@@ -109,8 +109,9 @@ def linear_terms(
     G = None if terms["G"] is None else input_matrix(terms["G"], y, t)
     # Where ∇H vanishes, only a force or an input leaves a rest.
     is_stationary = _is_zero(e, hessian, y).all() & (not is_driven)
-    has_no_rest = on_host(is_stationary | jnp.all(by_state == 0))[0]
-    force = None if is_known(has_no_rest) and has_no_rest else LinearForce(by_state, by_blocks)
+    has_no_rest = is_stationary | jnp.all(by_state == 0)
+    is_settled = is_known(by_state) and is_known(has_no_rest)
+    force = None if is_settled and has_no_rest else LinearForce(by_state, by_blocks)
     H = None if _is_semidefinite(hessian) else NoRest()
     if not by_blocks:
         J = frozen("J") if callable(terms["J"]) else terms["J"]

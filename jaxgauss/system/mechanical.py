@@ -87,6 +87,7 @@ def second_order_terms(
         inverse, checks = inverse_mass(mass, half, may_be_zero)
         massless = may_be_zero and lacks_mass(mass)
     terms = _terms(MechanicalEnergy(None, inverse, K, V), half, parts, force)
-    if V is None:
+    # With a force the system is not linear anyway, and a general energy gets second-order sweeps.
+    if V is None and force is None:
         terms |= {"Q": BlockDiagonal(half, K, inverse), "H": None}
     return terms, checks, massless

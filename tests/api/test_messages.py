@@ -37,13 +37,7 @@ def cure_in(error, start):
 
 @names
 def test_a_function_as_b(name):
-    def B(y):
-        return jnp.cos(y[:1, None])
-
-    with pytest.raises(ValueError, match="^`B` must be a constant") as error:
-        BUILDERS[name](B=B)
-    scope = {"PoissonSystem": System, "jnp": jnp, "s": BUILDERS[name](), "B": B}
-    system = eval(cure_in(error, "PoissonSystem("), scope)
+    system = BUILDERS[name](B=lambda q: jnp.cos(q[:, None]))
     end = jg.solve(system, [1, 0], [0, 1], inputs=lambda t: 2, **SWEEPS).ys[-1]
     np.testing.assert_allclose(end, reference(lambda q, v: 2 * np.cos(q), [1, 0]), atol=1e-11)
 

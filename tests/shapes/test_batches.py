@@ -66,7 +66,9 @@ def test_own_times(options):
     found = jg.solve_batch(pushed, np.zeros((3, 2)), ts, inputs=jnp.cos, **options).ys[..., 1]
     assert error(found, np.sin(ts) - np.sin(ts[:, :1])) < 1e-8
     with pytest.raises(ValueError, match="Member 1.*monotone"):
-        jg.solve_batch(build, [1, 0], ts * [[1, 1, 1], [1, -1, 1], [1, 1, 1]], params=RATES, **options)
+        jg.solve_batch(
+            build, [1, 0], ts * [[1, 1, 1], [1, -1, 1], [1, 1, 1]], params=RATES, **options
+        )
     with pytest.raises(ValueError, match="same leading batch axis"):
         jg.solve_batch(build, [1, 0], ts[:2], params=RATES)
     with pytest.raises(ValueError, match="same leading batch axis"):
@@ -88,6 +90,6 @@ def test_a_function_as_sensors():
 
     assert error(read(2.0), 2 * np.cos(TS)) < 1e-8
     assert jax.grad(lambda gain: read(gain)[-1])(2.0) == pytest.approx(np.cos(1))
-    assert np.isnan(read(2.0, dt=0.1, max_steps=6, throw=False)).tolist() == [False, False, True]
+    assert np.isnan(read(2.0, dt=0.1, max_steps=2, throw=False)).tolist() == [False, True, True]
     turning = jg.PoissonSystem([-1j], [1])
     assert error(jg.solve(turning, [1], TS, sensors=lambda y: y[0].imag).ys, -np.sin(TS)) < 1e-8

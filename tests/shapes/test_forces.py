@@ -13,7 +13,9 @@ from tests.references import error
 slow = pytest.mark.slow
 second_order = jg.PoissonSystem.from_second_order
 TS, TURN = np.linspace(0, 3, 4), np.array([[0.0, 1], [-1, 0]])
-STEPS = pytest.mark.parametrize("options", [{}, {"dt": 0.05, "order": 8}], ids=["adaptive", "fixed"])
+STEPS = pytest.mark.parametrize(
+    "options", [{}, {"dt": 0.05, "order": 8}], ids=["adaptive", "fixed"]
+)
 
 
 def reference(slope, y0, ts=TS):
@@ -130,14 +132,14 @@ def test_single_steps():
         y, _ = jg.step(free, [0, 0], 3.0, inputs=4.0)
     assert not compiled and error(y, [9.0, 12]) < 1e-14
     y, info = jg.step(free, [0, 0], 1.0, inputs=lambda t: t, t=2.0)
-    assert error(y, [7 / 12, 2.5]) < 1e-14 and info.supplied == pytest.approx(free.energy(y))
+    assert error(y, [7 / 12, 2.5]) < 1e-14 and info.supplied == pytest.approx(float(free.energy(y)))
     y, _ = jg.step(free, [0, 0], 1.0, inputs=jg.sampled([0, 10], [0, 10]), t=2.0)
     assert error(y, [7 / 12, 2.5]) < 1e-14
     y, info = jg.step(second_order([2.0], force=lambda t, q, v: 2.0), [0, 0], 3.0)
     assert error(y, [4.5, 6]) < 1e-14 and info.supplied == pytest.approx(9, rel=1e-14)
     pumped = second_order([1.0], V=jg.Timed(lambda t, q: t * q @ q), force=van_der_pol)
     y, info = jg.step(pumped, [1, 0], 0.1, t=1.0)
-    assert info.supplied == pytest.approx(pumped.energy(y, 1.1) - 1, rel=1e-13)
+    assert info.supplied == pytest.approx(float(pumped.energy(y, 1.1)) - 1, rel=1e-13)
 
     def control(y, _):
         return jg.step(free, y, 0.1, inputs=-y[0] - 2 * y[1])[0], None
@@ -211,6 +213,6 @@ def test_a_traced_mass_beside_none():
         return system.velocities(jg.solve(system, system.state([0, 1]), [0, 0.3]).ys)[-1, 1]
 
     slope = (speed([1 + 1e-4, 0]) - speed([1 - 1e-4, 0])) / 2e-4
-    assert jax.grad(lambda m: speed([m, 0.0]))(1.0) == pytest.approx(slope, rel=1e-5)
+    assert jax.grad(lambda m: speed([m, 0.0]))(1.0) == pytest.approx(float(slope), rel=1e-5)
     with pytest.raises(Exception, match="zeros that are not traced"):
         jax.jit(speed)(jnp.array([1.0, 0])).block_until_ready()

@@ -10,8 +10,8 @@ import scipy.sparse
 from jax.flatten_util import ravel_pytree
 
 import jaxgauss as jg
-from jaxgauss.api.closures import closed
 from jaxgauss.api.arguments import read_options, read_state
+from jaxgauss.api.closures import closed
 from jaxgauss.system.poisson import linear_part
 from tests.compiling import compilations
 from tests.references import error
@@ -211,7 +211,9 @@ def test_transformations_and_no_second_compile():
     assert not compiled and error(again, exact(2 * MASSES, Q + 1)) < 1e-12
     many = np.stack([MASSES, MASSES + 1]), np.stack([Q, P])
     assert error(jax.jit(jax.vmap(end))(*many), jax.vmap(exact)(*many)) < 1e-12
-    slopes = (jax.grad(lambda *x, f=f: jnp.sum(f(*x) ** 2), (0, 1))(MASSES, Q) for f in (end, exact))
+    slopes = (
+        jax.grad(lambda *x, f=f: jnp.sum(f(*x) ** 2), (0, 1))(MASSES, Q) for f in (end, exact)
+    )
     assert error(*map(flat, slopes)) < 1e-10
 
 
