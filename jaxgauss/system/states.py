@@ -66,7 +66,7 @@ def read_members(
     second holds unless only the first `fits` the system.
     """
     rows = stacked(y, name, read)
-    if rows is not None and rows.ndim == 2 and rows.size and count in (None, len(rows)):
+    if rows is not None and rows.ndim == 2 and count in (None, len(rows)):
         # A tuple of vectors may also be a tree.
         if not isinstance(y, tuple) or fits(Shapes.flat(rows.shape[1])):
             return packed(rows, name, 1)

@@ -164,3 +164,35 @@ def test_predictions_and_pickles():
         jg.models.rigid_body, [1.0, 2, 3], TS, np.tile([1.0, 0, 0], (31, 1)), y0=[1, 0, 0]
     )
     assert error(pickle.loads(pickle.dumps(named)).predict(), named.observed) < 1e-9
+
+
+def ball(p):
+    return jg.PoissonSystem.from_second_order(1.0, V=lambda q: p["gravity"] * q["height"])
+
+
+def bounce(p, **options):
+    def reset(t, y):
+        return y[0], {"height": -p["restitution"] * y[1]["height"]}
+
+    return jg.Event(lambda t, y: y[0]["height"], direction=-1, reset=reset, **options)
+
+
+def heights(ts, restitution):
+    """After a drop from a height of 1, with a gravity of 2."""
+    speeds = 2 * restitution ** np.arange(1, 9)
+    impacts = 1 + np.append(0, np.cumsum(speeds)[:-1])
+    flights = ts[:, None] - impacts
+    return np.maximum(1 - ts**2, np.max(flights * (speeds - flights), axis=1))
+
+
+@slow
+def test_a_coefficient_of_restitution():
+    ts, guess = np.linspace(0, 4, 38), {"gravity": 2.2, "restitution": 0.7}
+    options = {"y0": ({"height": 1}, {"height": 0}), "observe": lambda p, y: y[0]["height"]}
+    bounds = {"restitution": (0, 1)}
+    result = jg.fit(ball, guess, ts, heights(ts, 0.8), events=bounce, bounds=bounds, **options)
+    assert result.converged
+    assert result.params == pytest.approx({"gravity": 2, "restitution": 0.8}, rel=1e-6)
+    assert error(result.predict(ts + 1), heights(ts + 1, 0.8)) < 1e-5
+    with pytest.raises(ValueError, match="`terminal`"):
+        jg.fit(ball, guess, ts, ts, events=bounce(guess, terminal=True), **options)

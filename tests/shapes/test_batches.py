@@ -93,3 +93,18 @@ def test_a_function_as_sensors():
     assert np.isnan(read(2.0, dt=0.1, max_steps=2, throw=False)).tolist() == [False, True, True]
     turning = jg.PoissonSystem([-1j], [1])
     assert error(jg.solve(turning, [1], TS, sensors=lambda y: y[0].imag).ys, -np.sin(TS)) < 1e-8
+
+
+def test_events_and_dense_output_have_the_shapes():
+    q = np.array([[1.0, 2], [3, 4]])
+    mirror = jg.Event(lambda t, y: y[0][1, 0], reset=lambda t, y: (y[0], -y[1]), direction=-1)
+    options = {"events": mirror, "dense": True, "sensors": lambda y: y[0][0, 0]}
+    one = jg.solve(build(1.0), (q, 0 * q), [0, 2], **options)
+    assert error(one.events[0].ys[1][0], -q) < 1e-8 and error(one.ys, [1, -np.cos(2)]) < 1e-8
+    assert error(one.evaluate(1.8)[0], -np.cos(1.8) * q) < 1e-8
+    many = jg.solve_batch(build, (q, 0 * q), [0, 2], params=RATES, **options)
+    assert error(many.events[0].ys[1][:, 0], -np.multiply.outer(RATES, q)) < 1e-8
+    assert error(many.evaluate(1.8)[0], np.multiply.outer(np.abs(np.cos(1.8 * RATES)), q)) < 1e-8
+    wrong = jg.Event(mirror.condition, reset=lambda t, y: (y[0], y[1][0]))
+    with pytest.raises(ValueError, match=r"`reset\(t, y\)\[1\]` must have shape \(2, 2\)"):
+        jg.solve(build(1.0), (q, q), [0, 2], events=wrong)

@@ -166,7 +166,7 @@ def test_refusals():
         (lambda: jg.step(system, [1, 0], 0.1), "`force` that reads the time.*`t=...`"),
         (lambda: jg.step(second_order([1], B=[1]), [1, 0], 0.1, inputs=jnp.sin), "`t=...`"),
         (lambda: jg.iterates(system, [1, 0], 0.1, count=2), "takes no `force`"),
-        (lambda: jg.solve(system, [1, 0], TS, solver=jg.Direct()), "needs a linear system"),
+        (lambda: jg.solve(system, [1, 0], TS, solver=jg.Direct()), "`Direct` needs"),
         (lambda: jg.solve(system, [1, 0], TS, inputs=jnp.sin), "no `G`"),
         (lambda: jg.solve(second_order([1, 1], force=lambda *_: 1), [0] * 4, TS), r"shape \(2,\)"),
         (
