@@ -164,10 +164,10 @@ def _mechanical(term: Any, name: str, space: _Space) -> Any:
     return Timed(new) if isinstance(term, Timed) else new
 
 
-def has_open_masses(terms: Terms) -> bool:
-    """Whether only a state can say how many masses there are."""
+def open_masses(terms: Terms) -> Masses | None:
+    """The masses, if only a state can say how many there are."""
     places = getattr(terms["Q"], "lower", None), getattr(untimed(terms["H"]), "inverse", None)
-    return any(isinstance(x, Masses) for x in places)
+    return next((x for x in places if isinstance(x, Masses)), None)
 
 
 def flat_terms(terms: Terms, shapes: Shapes, name: str) -> dict[str, Any]:

@@ -27,6 +27,10 @@ class Masses(Operator):
 
     inverses: PyTree
 
+    @property
+    def are_numbers(self) -> bool:
+        return all(x.ndim == 0 for x in jax.tree.leaves(self.inverses))
+
     def mv(self, v: Vector) -> Vector:
         raise ValueError("These masses broadcast against a state, so alone they are no matrix.")
 

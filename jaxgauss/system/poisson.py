@@ -20,7 +20,7 @@ from ..operators.inverse import Inverse, reciprocal
 from ..status import Requirement
 from ..tracing.modes import usual_modes
 from .energies import Hamiltonian, MechanicalEnergy, OfHalves, halves, square_at
-from .flattening import flat_terms, has_open_masses
+from .flattening import flat_terms, open_masses
 from .forces import Force, force_at, read_force
 from .linearization import LinearForce, input_matrix, is_linear_rest, linear_terms
 from .masses import Masses
@@ -218,7 +218,7 @@ class PoissonSystem(eqx.Module):
         )
         if not rest.is_linear or isinstance(self.J, Controlled):
             raise ValueError("The system is not linear. Use `system.linearize(y).state_space()`.")
-        if self.size is None or has_open_masses(_terms_of(self)):
+        if self.size is None or open_masses(_terms_of(self)):
             raise ValueError("Only a state tells this system's size. Use `system.linearize(y)`.")
         if getattr(self, "has_massless", False):
             raise ValueError("Coordinates with no mass have no state space. Eliminate them first.")
@@ -314,16 +314,20 @@ class SecondOrderSystem(PoissonSystem):
 
     @usual_modes()
     def state(
-        self, positions: PyTree, velocities: PyTree = 0.0, t: ArrayLike | None = None
+        self,
+        positions: PyTree,
+        velocities: PyTree = 0.0,
+        t: ArrayLike | None = None,
+        *,
+        like: PyTree = None,
     ) -> PyTree:
         """The state with these positions and velocities. A scalar stands for all of them.
 
-        Vectors along the last axis give vectors. Any other shapes give a pair (q, p).
+        Vectors along the last axis give vectors. Any other shapes give a pair (q, p), as do all
+        if the positions of one state are given as `like`.
         """
-        is_open = has_open_masses(_terms_of(self))
-        y, shapes = joined(
-            positions, velocities, self.J.half, is_open, functools.partial(fits, self)
-        )
+        masses, allows = open_masses(_terms_of(self)), functools.partial(fits, self)
+        y, shapes = joined(positions, velocities, like, self.J.half, masses, allows)
         system = on_vectors(self, shapes, "positions")
         return shapes.unpack(
             _vectorised(functools.partial(_with_momenta, system._inertia()), "(n)", y, t)
@@ -332,13 +336,14 @@ class SecondOrderSystem(PoissonSystem):
     @usual_modes()
     def positions(self, y: PyTree, *, like: PyTree = None) -> PyTree:
         """q, from states as `energy` takes them."""
-        _, y, shapes = _read(self, y, like)
+        _, y, shapes = _read(self, y, like, axes_matter=False)
         return shapes.half("y").unpack(jnp.split(real_array(y, "y"), 2, axis=-1)[0])
 
     @usual_modes()
     def velocities(self, y: PyTree, t: ArrayLike | None = None, *, like: PyTree = None) -> PyTree:
         """q', from states as `energy` takes them. A `Timed` M needs `t`."""
-        system, y, shapes = _read(self, y, like)
+        masses = open_masses(_terms_of(self))
+        system, y, shapes = _read(self, y, like, not (masses and masses.are_numbers))
         if t is None and not isinstance(getattr(untimed(self.H), "mass", None), Timed):
             t = 0.0
         half = shapes.half("y")
@@ -367,7 +372,7 @@ def on_vectors(system: System, shapes: Shapes, name: str) -> System:
             f"`{name}` has {shapes.size} entries, but the system's state has {system.size}."
             + (cure if isinstance(system, SecondOrderSystem) else "")
         )
-    if shapes.is_flat and not has_open_masses(terms):
+    if shapes.is_flat and not open_masses(terms):
         return system
     return system._with(**flat_terms(terms, shapes, name))
 
@@ -388,8 +393,10 @@ def fits_built(build: Callable[[PyTree], PoissonSystem], params: PyTree, shapes:
     return found[0]
 
 
-def _read(system: System, y: PyTree, like: PyTree) -> tuple[System, Array, Shapes]:
-    y, shapes = read_states(y, "y", functools.partial(fits, system), like)
+def _read(
+    system: System, y: PyTree, like: PyTree, axes_matter: bool = True
+) -> tuple[System, Array, Shapes]:
+    y, shapes = read_states(y, "y", functools.partial(fits, system), like, axes_matter)
     if shapes.is_flat and system.size not in (None, shapes.size):
         raise ValueError(f"`y` must have {system.size} entries on its last axis; got {y.shape}.")
     return on_vectors(system, shapes, "y"), y, shapes

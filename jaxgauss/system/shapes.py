@@ -179,7 +179,8 @@ class Shapes:
             found = f"an array of {self}" if self.is_array else f"a {type(pair).__name__}"
             raise ValueError(
                 f"`{name}` of a mechanical system must be a tuple (q, p), or one vector with q and "
-                f"then p; got {found}. For many states at once, use `solve_batch`."
+                f"then p; got {found}. `system.state(q, v, like=q)` gives a pair. For many states "
+                "at once, use `solve_batch`."
             )
         half = Shapes.of(pair[0])
         for (path, leaf), shape in half._leaves(pair[1], f"{name}[1]"):

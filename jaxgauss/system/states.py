@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..arrays import number_array, real_array
+from .masses import Masses
 from .shapes import Shapes, as_tree, packed
 
 Fits = Callable[[Shapes], bool]
@@ -28,11 +29,14 @@ def _leading(tree: PyTree, count: int) -> bool:
     return len(starts) == 1 and len(starts.pop()) == count
 
 
-def read_states(y: PyTree, name: str, fits: Fits, like: PyTree = None) -> tuple[Array, Shapes]:
+def read_states(
+    y: PyTree, name: str, fits: Fits, like: PyTree = None, axes_matter: bool = True
+) -> tuple[Array, Shapes]:
     """Vectors along the last axis, and the shapes of one state.
 
     Without a state `like` them, an array is such vectors if they fit the system. Otherwise the
-    states have as few leading axes as make them fit.
+    states have as few leading axes as make them fit. If the `axes_matter`, what could as well be a
+    series of matrices is refused.
     """
     if like is not None:
         shapes = Shapes.of(as_tree(like, "like"))
@@ -47,12 +51,12 @@ def read_states(y: PyTree, name: str, fits: Fits, like: PyTree = None) -> tuple[
     found = [k for k in counts if fits(Shapes.of(tree, k))]
     if rows is not None and (not found or isinstance(tree, jax.Array)):
         return packed(rows, name, rows.ndim - 1)
-    if len(found) > 1 and counts[-1] not in found:
+    if len(found) > 1 and axes_matter:
         one, other = (Shapes.of(tree, k) for k in found[:2])
         if one.size != other.size and max(map(len, other.shapes)) > 1:
             raise ValueError(
-                f"`{name}` may be one state, or several along its first axis. Give one state, such "
-                "as `y0`, as `like=`."
+                f"`{name}` may be one state, or several along its first axis. Give an example of "
+                "one as `like=`."
             )
     return packed(tree, name, found[0] if found else 0)
 
@@ -73,21 +77,25 @@ def read_members(
     tree = as_tree(y, name, read)
     whole, first = Shapes.of(tree), jax.tree.leaves(tree)[0]
     has_axis = not whole.is_flat and _leading(tree, 1) and count in (None, len(first))
-    if has_axis and count is not None:
-        has_axis = fits(Shapes.of(tree, 1)) or not fits(whole)
+    has_axis = has_axis and (fits(Shapes.of(tree, 1)) or not fits(whole))
     return packed(tree, name, int(has_axis))
 
 
 def joined(
-    positions: PyTree, velocities: PyTree, half: int | None, broadcasts: bool, fits: Fits
+    positions: PyTree,
+    velocities: PyTree,
+    like: PyTree,
+    half: int | None,
+    masses: Masses | None,
+    fits: Fits,
 ) -> tuple[Array, Shapes]:
     """(q, v) as vectors, and the shapes of one state. `half` is the length of q, if that is known.
 
-    If the system `broadcasts` its masses, a matrix is one state and not rows of vectors.
+    Beside `masses` that broadcast, a matrix is one state and not rows of vectors.
     """
     given = {"positions": positions, "velocities": velocities}
     q, v = (stacked(x, name, real_array) for name, x in given.items())
-    if q is not None and v is not None and not (broadcasts and q.ndim > 1):
+    if q is not None and v is not None and like is None and (masses is None or q.ndim < 2):
         half = half or max(x.shape[-1] if x.ndim else 1 for x in (q, v))
         if all(x.shape[-1:] in ((), (half,)) for x in (q, v)):
             shape = jnp.broadcast_shapes(q.shape, v.shape, (half,))
@@ -105,4 +113,5 @@ def joined(
         each.unpack((each.spread if name in numbers else each.pack)(x, name))
         for name, x in trees.items()
     )
-    return read_states(pair, "state", lambda x: not x.is_flat and fits(x))
+    like, axes_matter = None if like is None else (like, like), not (masses and masses.are_numbers)
+    return read_states(pair, "state", lambda x: not x.is_flat and fits(x), like, axes_matter)

@@ -44,6 +44,8 @@ def test_without_params():
     q, system = RANDOM.normal(size=(3, 2, 2)), build(2.0)
     solution = jg.solve_batch(system, (q, 0 * q), TS, sensors=np.eye(4)[:1])
     assert error(solution.ys[..., 0], exact(q, np.full(3, 2))[..., 0, 0]) < 1e-8
+    with pytest.raises(ValueError, match="For one state, use `solve`"):
+        jg.solve_batch(jg.models.n_body([1, 1], dimensions=2), (q[0], q[0]), TS)
     # Two vectors are two members, as long as the system takes them.
     assert jg.solve_batch(system, (np.ones(2), np.ones(2)), TS).ys.shape == (2, 3, 2)
 

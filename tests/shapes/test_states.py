@@ -117,6 +117,9 @@ def test_three_masses_belong_to_the_rows_and_two_readings_are_refused():
     with pytest.raises(ValueError, match="one state, or several.*`like=`"):
         system.energy(three)
     assert error(system.energy(three, like=y), np.full(3, system.energy(y))) < 1e-15
+    assert error(system.state(y[0], y[1], like=y[0])[1], MASSES[:3, None] * P[:3]) < 1e-15
+    with pytest.raises(ValueError, match="one state, or several"):
+        FREE.energy(three)
 
 
 @slow
