@@ -185,7 +185,7 @@ def test_iterates_need_a_quadratic_energy():
         (lambda y: y**2, Y0, "must return one real number"),
         (lambda y: np.sum(np.cos(y)), Y0, "`H` cannot be traced.*jax.numpy"),
         (lambda t, y: t * y @ y, Y0, "Timed"),
-        (lambda y: y @ y, 1j * Y0, "complex state needs a quadratic energy"),
+        (lambda y: y @ y, 1j * Y0, "must return one real number"),
     ],
 )
 def test_a_bad_energy_is_named(H, y0, message):

@@ -192,9 +192,9 @@ def test_a_basis_that_has_lost_energy_is_built_again(spring, end, rtol):
 def test_steps_that_differ_by_rounding_share_a_factorisation(monkeypatch):
     made, true = [], Resolvent._factorise
 
-    def counted(self, h):
+    def counted(self, h, anchor=None):
         jax.debug.callback(made.append, h)
-        return true(self, h)
+        return true(self, h, anchor)
 
     monkeypatch.setattr(Resolvent, "_factorise", counted)
     ts = np.linspace(0, 20, 2001)
