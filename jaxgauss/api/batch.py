@@ -21,7 +21,8 @@ from ..integrate.problem import Path, Plan, Problem
 from ..routes.relay import Extras, integrate, solving
 from ..solvers.base import Solver
 from ..solvers.picard import Picard
-from ..system.poisson import PoissonSystem, fits, fits_built, is_timed
+from ..system.pairing import fits, fits_built
+from ..system.poisson import PoissonSystem, is_timed
 from ..system.shapes import Shapes
 from ..system.states import read_members
 from ..tracing.capture import Captured, capture

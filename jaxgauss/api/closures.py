@@ -25,7 +25,8 @@ from ..system import PoissonSystem, Timed, apply_at
 from ..system.energies import Friction, Hamiltonian, Loads, MechanicalEnergy, OfHalves, halves
 from ..system.forces import WithForce, blaming
 from ..system.mechanics import acts_on_momenta
-from ..system.poisson import constant_operators, energy_at, has_complex_operators, on_vectors
+from ..system.pairing import on_vectors
+from ..system.poisson import constant_operators, energy_at, has_complex_operators
 from ..system.shapes import Shapes, as_tree
 from ..system.terms import Controlled, Term, Time, as_scalar, timed_like, untimed, value_at
 from ..tracing.capture import ORDERS, Pure, capture

@@ -17,7 +17,7 @@ from ..api.arguments import Options, read_options
 from ..arrays import on_device
 from ..integrate.progress import bar_class
 from ..system import PoissonSystem
-from ..system.poisson import fits_built
+from ..system.pairing import fits_built
 from ..system.shapes import Shapes, as_tree
 from .bounds import read_bounds
 from .data import Data, as_arrays, read_data

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from ..arrays import is_known, number_array, on_device, on_host, real_array
+from ..arrays import is_known, on_device, on_host, real_array
 from ..operators.base import AnyOperator, Operator, Vector, apply, as_pytree, dot, materialise
 from ..operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from ..operators.complex import Complex
@@ -20,14 +20,14 @@ from ..operators.inverse import Inverse, reciprocal
 from ..status import Requirement
 from ..tracing.modes import usual_modes
 from .energies import Hamiltonian, MechanicalEnergy, OfHalves, halves, square_at
-from .flattening import flat_terms, open_masses
+from .flattening import open_masses
 from .forces import Force, force_at, read_force
 from .linearization import LinearForce, input_matrix, is_linear_rest, linear_terms
 from .masses import Masses
 from .mechanical import hamiltonian_terms, second_order_terms
 from .mechanics import Mechanics, acts_on_momenta
-from .shapes import Shapes, as_tree, packed
-from .states import joined, read_states
+from .pairing import fits, on_vectors, terms_of, with_point, with_states
+from .states import joined
 from .terms import (
     Controlled,
     Energy,
@@ -44,8 +44,6 @@ from .terms import (
     untimed,
     value_at,
 )
-
-System = TypeVar("System", bound="PoissonSystem")
 
 
 class PoissonSystem(eqx.Module):
@@ -155,7 +153,7 @@ class PoissonSystem(eqx.Module):
         If the system's matrices or masses do not show which axes those are, give one state as
         `like`. Otherwise an array is vectors along its last axis, and a tree is one state.
         """
-        system, y, _ = _read(self, y, like)
+        system, y, _ = with_states(self, y, like)
         return _vectorised(lambda y, t: energy_at(system, y, t), "()", y, t)
 
     @usual_modes()
@@ -165,7 +163,7 @@ class PoissonSystem(eqx.Module):
         """Gᵀ∇H, whose product with the input u is the power supplied. For forces, velocities."""
         if self.G is None:
             raise ValueError("The system has no `G` (or `B`), so it has no output.")
-        system, y, _ = _read(self, y, like)
+        system, y, _ = with_states(self, y, like)
         return _vectorised(lambda y, t: _output(system, y, t), "(m)", y, t)
 
     @usual_modes()
@@ -173,7 +171,7 @@ class PoissonSystem(eqx.Module):
         self, y: PyTree, u: ArrayLike | None = None, t: ArrayLike | None = None
     ) -> PyTree:
         """y' at the one state `y` with the input `u`, which defaults to zero."""
-        system, shapes, y, drive, time = _read_point(self, y, u, t)
+        system, shapes, y, drive, time = with_point(self, y, u, t)
         return shapes.unpack(slope_at(system, y, effort_at(system, y, time), drive, time))
 
     @usual_modes()
@@ -189,12 +187,12 @@ class PoissonSystem(eqx.Module):
         Raises:
             ValueError: If `y` is not an equilibrium.
         """
-        system, _, y, drive, time = _read_point(self, y, u, t)
+        system, _, y, drive, time = with_point(self, y, u, t)
         if jnp.iscomplexobj(rate := system.vector_field(y, u, time)):
             raise ValueError("`linearize` needs a real system. Write it for Re y and Im y.")
         by_blocks = isinstance(system, SecondOrderSystem) and system.mechanics() is not None
         terms = linear_terms(
-            _terms_of(system),
+            terms_of(system),
             lambda y: effort_at(system, y, time),
             lambda y, effort: slope_at(system, y, effort, drive, time),
             y.astype(rate.dtype),
@@ -218,7 +216,7 @@ class PoissonSystem(eqx.Module):
         )
         if not rest.is_linear or isinstance(self.J, Controlled):
             raise ValueError("The system is not linear. Use `system.linearize(y).state_space()`.")
-        if self.size is None or open_masses(_terms_of(self)):
+        if self.size is None or open_masses(terms_of(self)):
             raise ValueError("Only a state tells this system's size. Use `system.linearize(y)`.")
         if getattr(self, "has_massless", False):
             raise ValueError("Coordinates with no mass have no state space. Eliminate them first.")
@@ -326,7 +324,7 @@ class SecondOrderSystem(PoissonSystem):
         Vectors along the last axis give vectors. Any other shapes give a pair (q, p), as do all
         if the positions of one state are given as `like`.
         """
-        masses, allows = open_masses(_terms_of(self)), functools.partial(fits, self)
+        masses, allows = open_masses(terms_of(self)), functools.partial(fits, self)
         y, shapes = joined(positions, velocities, like, self.J.half, masses, allows)
         system = on_vectors(self, shapes, "positions")
         return shapes.unpack(
@@ -336,14 +334,14 @@ class SecondOrderSystem(PoissonSystem):
     @usual_modes()
     def positions(self, y: PyTree, *, like: PyTree = None) -> PyTree:
         """q, from states as `energy` takes them."""
-        _, y, shapes = _read(self, y, like, axes_matter=False)
+        _, y, shapes = with_states(self, y, like, axes_matter=False)
         return shapes.half("y").unpack(jnp.split(real_array(y, "y"), 2, axis=-1)[0])
 
     @usual_modes()
     def velocities(self, y: PyTree, t: ArrayLike | None = None, *, like: PyTree = None) -> PyTree:
         """q', from states as `energy` takes them. A `Timed` M needs `t`."""
-        masses = open_masses(_terms_of(self))
-        system, y, shapes = _read(self, y, like, not (masses and masses.are_numbers))
+        masses = open_masses(terms_of(self))
+        system, y, shapes = with_states(self, y, like, not (masses and masses.are_numbers))
         if t is None and not isinstance(getattr(untimed(self.H), "mass", None), Timed):
             t = 0.0
         half = shapes.half("y")
@@ -357,57 +355,6 @@ class SecondOrderSystem(PoissonSystem):
         mechanics = self.mechanics()
         assert mechanics is not None
         return mechanics.velocity(*halves(y), t)
-
-
-def _terms_of(system: PoissonSystem) -> dict[str, Any]:
-    return {name: getattr(system, name) for name in ("J", "Q", "R", "G", "H", "force")}
-
-
-def on_vectors(system: System, shapes: Shapes, name: str) -> System:
-    """The system for the vector of a state of these shapes, which is called `name`."""
-    terms = _terms_of(system)
-    if shapes.is_flat and system.size not in (None, shapes.size):
-        cure = " Build it with `system.state(positions, velocities)`."
-        raise ValueError(
-            f"`{name}` has {shapes.size} entries, but the system's state has {system.size}."
-            + (cure if isinstance(system, SecondOrderSystem) else "")
-        )
-    if shapes.is_flat and not open_masses(terms):
-        return system
-    return system._with(**flat_terms(terms, shapes, name))
-
-
-def fits(system: PoissonSystem, shapes: Shapes) -> bool:
-    """Whether the constant terms allow a state of these shapes."""
-    try:
-        on_vectors(system, shapes, "y")
-    except ValueError:
-        return False
-    return True
-
-
-def fits_built(build: Callable[[PyTree], PoissonSystem], params: PyTree, shapes: Shapes) -> bool:
-    """`fits` for the system of these parameters, which are only traced."""
-    found = []
-    jax.eval_shape(lambda x: found.append(fits(build(x), shapes)), params)
-    return found[0]
-
-
-def _read(
-    system: System, y: PyTree, like: PyTree, axes_matter: bool = True
-) -> tuple[System, Array, Shapes]:
-    y, shapes = read_states(y, "y", functools.partial(fits, system), like, axes_matter)
-    if shapes.is_flat and system.size not in (None, shapes.size):
-        raise ValueError(f"`y` must have {system.size} entries on its last axis; got {y.shape}.")
-    return on_vectors(system, shapes, "y"), y, shapes
-
-
-def _read_point(
-    system: PoissonSystem, y: PyTree, u: ArrayLike | None, t: ArrayLike | None
-) -> tuple:
-    y, shapes = packed(as_tree(y, "y"), "y")
-    u = None if u is None else jnp.atleast_1d(number_array(u, "u"))
-    return on_vectors(system, shapes, "y"), shapes, y, u, None if t is None else real_array(t, "t")
 
 
 def constant_operators(system: PoissonSystem) -> dict[str, AnyOperator]:

@@ -67,6 +67,19 @@ def test_shaped_experiments_with_estimated_states():
 
 
 @slow
+def test_segments_of_a_complex_field():
+    def turning(rate):
+        return jg.PoissonSystem(jg.MatrixFree(lambda u: -1j * rate * u[:, :3]), np.ones(6))
+
+    fields = np.multiply.outer(np.exp(-2j * TS), Q)
+    observed = {"re": fields.real, "im": fields.imag}
+    options = {"observe": lambda _, u: {"re": u.real, "im": u.imag}, "segments": 2}
+    result = jg.fit(turning, 1.7, TS, observed, y0=Q + 0j, **options)
+    assert result.params == pytest.approx(2) and error(result.segment_y0, fields[[0, 15]]) < 1e-6
+    assert error(result.predict()["im"], fields.imag) < 1e-6
+
+
+@slow
 def test_a_function_for_a_pair_of_vectors():
     def model(p):
         return jg.PoissonSystem.from_second_order(1.0, V=lambda q: p["k"] * q @ q / 2)

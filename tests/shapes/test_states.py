@@ -200,6 +200,15 @@ def test_fields_on_grids_keep_their_linear_part():
 
 
 @slow
+def test_a_field_in_three_dimensions():
+    x, y, z = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in (4, 3, 5)), indexing="ij")
+    system, wave = jg.models.nonlinear_schroedinger((4, 3, 5), 2 * np.pi), np.exp(1j * (x + y + z))
+    solution = jg.solve(system, wave, TS)
+    assert error(solution.ys, np.multiply.outer(np.exp(-0.5j * TS), wave)) < 1e-8
+    assert error(system.energy(solution.ys), solution.energy) < 1e-13
+
+
+@slow
 def test_transformations_and_no_second_compile():
     def end(masses, q):
         return jg.solve(second_order(masses, V=springs), (q, P), TS, dt=0.1, order=8).ys[0][-1]
