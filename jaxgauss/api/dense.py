@@ -73,7 +73,7 @@ class Dense(eqx.Module):
             if event.reset is not None:
                 resets.append(jnp.concatenate([times, marks[:, -size:]], axis=1))
         job = (
-            dataclasses.replace(problem, interrupt=None),
+            dataclasses.replace(problem, interrupt=None, valid=jnp.bool_(True)),
             dataclasses.replace(plan, progress=None, attempts=None, dense=False),
         )
         leaves, structure = jax.tree.flatten(job)

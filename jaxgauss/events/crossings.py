@@ -22,7 +22,7 @@ from ..gauss.tableau import Tableau
 from ..integrate.curve import Curve, changes_at
 from ..operators.base import Vector
 from ..solvers.base import mix
-from ..stacked import PerLane, Stacked
+from ..stacked import PerLane, Stacked, State
 from ..tracing.control import anywhere
 from ..tracing.dependence import Dependence, dependence
 from ..tracing.program import trace
@@ -55,12 +55,12 @@ def _expansion() -> Float[np.ndarray, "degree+3 degree+1"]:
     return np.concatenate([bernstein, tail])
 
 
-def searching_share(events: Sequence[Event], y: Vector) -> float:
+def searching_share(events: Sequence[Event], y: State) -> float | None:
     """The longest step, as a fraction of the run, if a condition could hide a narrow pulse."""
-    t = jax.ShapeDtypeStruct((), y.dtype)
-    program, constants, _ = trace(lambda t, y: [x.condition(t, y) for x in events], t, y)
+    examples = (jax.ShapeDtypeStruct(shape, y.dtype) for shape in ((), y.shape[:1]))
+    program, constants, _ = trace(lambda t, y: [x.condition(t, y) for x in events], *examples)
     may_pulse = any(Dependence.ANY in dependence(program, constants, i) for i in range(2))
-    return _NARROWEST / float(np.diff(_NODES).max()) if may_pulse else math.inf
+    return _NARROWEST / float(np.diff(_NODES).max()) if may_pulse else None
 
 
 def gauge(

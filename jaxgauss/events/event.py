@@ -4,6 +4,8 @@ import numbers
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..operators.base import as_pytree
 
@@ -71,6 +73,21 @@ class Event(eqx.Module):
         return new
 
 
+class _Signed(eqx.Module):
+    """A condition that is refused if it could never be negative."""
+
+    function: Callable
+
+    def __call__(self, t: Array, y: PyTree) -> ArrayLike:
+        value = self.function(t, y)
+        if getattr(value, "dtype", type(value)) == np.dtype(bool):
+            raise ValueError(
+                "An event's `condition` must return a number that changes sign, not True or False. "
+                "For `a < b`, write `a - b`, with `direction=-1`."
+            )
+        return value
+
+
 def read_events(events: Event | Sequence[Event] | None) -> tuple[Event, ...]:
     found = () if events is None else tuple(events) if isinstance(events, Sequence) else (events,)
     for event in found:
@@ -79,4 +96,4 @@ def read_events(events: Event | Sequence[Event] | None) -> tuple[Event, ...]:
                 f"`events` must be an `Event` or a list of them; got {type(event).__name__}. "
                 "Wrap a function as `Event(lambda t, y: ...)`."
             )
-    return found
+    return tuple(x._with(_Signed(x.condition), x.reset) for x in found)

@@ -77,9 +77,8 @@ def _in_one_lane(
 ) -> Jump:
     y, work, gain, marks = hit.y, jnp.zeros(2, hit.y.dtype), jnp.zeros_like(hit.t), []
     for event, fired in zip(events, hit.fired, strict=True):
-        own, event, arrived, latest = (
-            _only_if(fired, x) if depth else x for x in (dynamics, event, hit.y, y)
-        )
+        given = dynamics, event, hit.y, y
+        own, event, arrived, latest = _only_if(fired, given) if depth else given
         t, before, there = _meet(own, event, hit.t, arrived, depth)
         marks.append(jnp.concatenate([t[None], before]))
         if event.reset is None:

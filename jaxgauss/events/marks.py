@@ -34,7 +34,7 @@ def run(stepper: Stepper, *observers: Observer) -> tuple[Path, list, Report]:
     if not isinstance(stepper, EventStepper):
         (path, *seen), report = stepper.run(Saver(stepper), *observers)
         return path, seen, report
-    everyone = Saver(stepper), Marker(stepper), *observers
+    everyone: list[Observer] = [Saver(stepper), Marker(stepper), *observers]
     start = stepper.start(stepper.problem.y0)
     at, (path, marks, *seen), _ = stepper.drive(start, everyone, [x.start() for x in everyone])
     # A step that was held may have written rows that the run then never reached.

@@ -94,7 +94,7 @@ class Position(NamedTuple, Generic[Memory, Seen]):
     """How far each lane has come, with the memories of the control, the balance and the watcher.
 
     A compensation is the rounding error that compensated summation carries along. `gap_before` is
-    the gap before the last pass. `events` is the `Watch` of `events/stepping.py`.
+    the gap before the last pass. `events` is the `Memory` of `events/stepping.py`.
     """
 
     y: State
