@@ -130,6 +130,13 @@ class Course(NamedTuple):
             is_harmless = is_clear | (jnp.maximum(high, -low) <= 4 * blur)
             rises &= is_harmless | (right - left > error)
             falls &= is_harmless | (left - right > error)
+        # The values are less blurred. They must not pass the edge of the noise in both directions.
+        low = high = early[0]
+        for value in *jnp.unstack(early[1:]), end[0]:
+            for edge in 2 * noise, -2 * noise:
+                rises &= (high <= edge + noise) | (value >= edge - noise)
+                falls &= (low >= edge - noise) | (value <= edge + noise)
+            low, high = jnp.minimum(low, value), jnp.maximum(high, value)
         slope = _DEGREE * (b[-1] - b[-2])
         # A condition that only touches zero has about this root as its slope there.
         is_steep = jnp.abs(slope) > _MAGNIFIED * (jnp.sqrt(noise) * jnp.sqrt(size) + blur)

@@ -159,10 +159,12 @@ class EventStepper(Stepper[Workspace]):
         t, h = lax.stop_gradient(self.control.interval(self.ends(span), segment.span))
         (dynamics, events), length = self._values, jnp.abs(h)
         course = Course.of(dynamics, events, self.tableau, lax.stop_gradient(segment.curve), t, h)
+        course = course._replace(noise=jnp.maximum(course.noise, memory.watch.slack))
         shortest, reach = self._shortest(jnp.abs(t) + length), self._reach(memory, length)
         directions = self._each(lambda x: x.direction)
         found = memory.watch.judge(course, directions, solved, length <= shortest, reach)
-        watch = select(solved, memory.watch.after(found, length, shortest), memory.watch)
+        watch = memory.watch.after(found, course.noise, length, shortest)
+        watch = select(solved, watch, memory.watch)
         place, new, is_seen = self._next(at, Place.of(after, part), solved, found, watch)
 
         is_undefined = found.is_forced & ~jnp.isfinite(jnp.sum(0 * course.end, axis=0))

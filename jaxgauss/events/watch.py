@@ -68,20 +68,22 @@ class Findings(NamedTuple):
 class Watch(NamedTuple):
     """The next step is no longer than `longest`, nor than the `aim` at the events that are `due`.
 
-    `forced` counts the recent steps that were.
+    After a step that fell short of them, `slack` is its noise: no more digits can be had. `forced`
+    counts the recent steps that were forced.
     """
 
     sides: Sides
     due: Flags
     counts: Int[Array, "events *lanes"]
     aim: PerLane
+    slack: PerEvent
     longest: PerLane
     forced: Int[Array, "*lanes"]
 
     @classmethod
     def start(cls, sides: Sides) -> "Watch":
         none, never = jnp.zeros_like(sides.patience), jnp.full_like(sides.sign[0], jnp.inf)
-        return cls(sides, none > 0, none, never, never, none[0])
+        return cls(sides, none > 0, none, never, jnp.zeros_like(sides.band), never, none[0])
 
     def judge(
         self,
@@ -122,7 +124,9 @@ class Watch(NamedTuple):
         found = Findings(is_undone, is_doubtful, is_forced, stuck, passed, fired, roots, off, sides)
         return lax.optimization_barrier(found)
 
-    def after(self, found: Findings, length: PerLane, shortest: PerLane) -> "Watch":
+    def after(
+        self, found: Findings, noise: PerEvent, length: PerLane, shortest: PerLane
+    ) -> "Watch":
         """The watch after a solved step of this `length`."""
         is_short = (found.roots >= 1) & (found.roots < 1 + _NEAR) & ~any_of(found.fired)
         due = jnp.where(found.is_undone, found.passed, self.due & is_short)
@@ -139,6 +143,7 @@ class Watch(NamedTuple):
             due,
             self.counts + found.fired,
             functools.reduce(jnp.minimum, jnp.unstack(aims)),
+            jnp.where(due, jnp.where(found.is_undone, self.slack, noise), 0),
             longest,
             jnp.where(is_free, 0, self.forced) + found.is_forced,
         )
