@@ -143,10 +143,14 @@ def _of_one_run(dense: Dense, times: Float[Array, " k"]) -> tuple[Array, Array, 
 
 @compiled
 def _evaluate(dense: Dense, t: Array) -> tuple[Array, Verdict]:
+    if not t.size:
+        size = (dense.nodes.shape[-1] - 1) // (1 + dense.is_complex)
+        dtype = jnp.result_type(dense.nodes, 1j if dense.is_complex else 1)
+        return jnp.zeros((*dense.start.shape, *t.shape, size), dtype), Verdict.of([])
     function = _of_one_run
     for _ in dense.start.shape:
         function = jax.vmap(function, (0, None))
     ys, is_inside, status = function(dense, jnp.ravel(t).astype(dense.start.dtype))
-    verdict = Verdict.of([Requirement(is_inside, _OUTSIDE)] * bool(is_inside.size))
+    verdict = Verdict.of([Requirement(is_inside, _OUTSIDE)])
     shape = *dense.start.shape, *jnp.shape(t), ys.shape[-1]
-    return ys.reshape(shape), verdict.then([], jnp.max(status, initial=0))
+    return ys.reshape(shape), verdict.then([], jnp.max(status))

@@ -87,10 +87,13 @@ class Course(NamedTuple):
     """The conditions along a step. One that `is_simple` changes sign at most once in it.
 
     Values within `noise` count as zero. `slope` is that at the end, for each length of the step.
+    `low` and `high` are the extremes among the nodes.
     """
 
     coefficients: Float[Array, "degree+1 events *lanes"]
     end: PerEvent
+    low: PerEvent
+    high: PerEvent
     slope: PerEvent
     noise: PerEvent
     is_steep: Flags
@@ -140,7 +143,7 @@ class Course(NamedTuple):
         slope = _DEGREE * (b[-1] - b[-2])
         # A condition that only touches zero has about this root as its slope there.
         is_steep = jnp.abs(slope) > _MAGNIFIED * (jnp.sqrt(noise) * jnp.sqrt(size) + blur)
-        found = lax.optimization_barrier((slope, noise, is_steep, rises | falls))
+        found = lax.optimization_barrier((low, high, slope, noise, is_steep, rises | falls))
         return cls(expanded[:-2], end[0], *found)
 
     def roots(self, side: PerEvent, wanted: Flags) -> PerEvent:

@@ -34,8 +34,8 @@ from .watch import Findings, Sides, Watch, any_of
 
 # Times that differ by no more than this many roundings are the same.
 _ROUNDINGS = 16
-# A jump or a kink of a condition leaves a few of the shortest steps in doubt, but not this many.
-_MOST_FORCED = 64
+# A jump or a kink of a condition takes a few hundred very short steps, but not this many.
+_MOST_CRAWLING = 2000
 
 
 class Place(NamedTuple):
@@ -92,13 +92,17 @@ class EventStepper(Stepper[Workspace]):
         return lax.stop_gradient((self.dynamics, self.problem.events))
 
     @property
+    def _duration(self) -> Array:
+        return nonzero(lax.stop_gradient(self.problem.duration))
+
+    @property
     def mark_sizes(self) -> list[int]:
         size, dense = len(self.problem.y0), self.plan.dense
         return [1 + size * (1 + (dense and x.reset is not None)) for x in self.problem.events]
 
     def _shortest(self, t: PerLane) -> PerLane:
         eps = epsilon(t)
-        return _ROUNDINGS * eps * (jnp.abs(t) + eps * lax.stop_gradient(self.problem.duration))
+        return _ROUNDINGS * eps * (jnp.abs(t) + eps * self._duration)
 
     def _gauge(self, t: PerLane, *ys: State) -> tuple[Array, Array, Array]:
         """As `gauge`, with the rates in the direction of the run."""
@@ -131,9 +135,7 @@ class EventStepper(Stepper[Workspace]):
         """The step within the limits of the watch, and whether they have cut it."""
         aim, longest = memory.watch.aim, memory.watch.longest
         if (share := searching_share(self._values[1], self.problem.y0)) is not None:
-            longest = jnp.minimum(
-                longest, share * nonzero(lax.stop_gradient(self.problem.duration))
-            )
+            longest = jnp.minimum(longest, share * self._duration)
         if memory.part is not None:
             width = nonzero(lax.stop_gradient(self.grid.between(span.gap, span.gap + 1)))
             aim, longest, taken = aim / width, longest / width, memory.part * span.length
@@ -163,7 +165,7 @@ class EventStepper(Stepper[Workspace]):
         shortest, reach = self._shortest(jnp.abs(t) + length), self._reach(memory, length)
         directions = self._each(lambda x: x.direction)
         found = memory.watch.judge(course, directions, solved, length <= shortest, reach)
-        watch = memory.watch.after(found, course.noise, length, shortest)
+        watch = memory.watch.after(found, course.noise, length, shortest, self._duration)
         watch = select(solved, watch, memory.watch)
         place, new, is_seen = self._next(at, Place.of(after, part), solved, found, watch)
 
@@ -171,7 +173,7 @@ class EventStepper(Stepper[Workspace]):
         status = status_code(
             (any_of(watch.counts > self._each(lambda x: x.max_count)), Status.TOO_MANY_EVENTS),
             (found.is_forced & any_of(found.stuck & memory.was_reset), Status.EVENTS_ACCUMULATE),
-            (is_undefined | (watch.forced > _MOST_FORCED), Status.CONDITION_UNRESOLVED),
+            (is_undefined | (watch.crawling > _MOST_CRAWLING), Status.CONDITION_UNRESOLVED),
             (found.is_undone & self.problem.is_spent(after.attempts), Status.TOO_MANY_STEPS),
         )
         report, steps = after.report, at.report.stats.steps

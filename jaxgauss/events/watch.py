@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..arrays import epsilon, nonzero
 from ..stacked import PerLane
+from ..status import MAX_STEPS
 from ..tracing.control import select
 from .crossings import Course, Flags, PerEvent
 
@@ -19,6 +20,8 @@ _SHORTER, _LONGER = 1 / 3, 2
 _PATIENCE = 48
 # The tangent at the end of a step finds a root that is within this fraction of the step.
 _NEAR = 1e-2
+# Steps of no more than this many times the shortest make no headway.
+_FEW = 16
 
 
 def any_of(flags: Flags) -> Bool[Array, "*lanes"]:
@@ -68,8 +71,8 @@ class Findings(NamedTuple):
 class Watch(NamedTuple):
     """The next step is no longer than `longest`, nor than the `aim` at the events that are `due`.
 
-    After a step that fell short of them, `slack` is its noise: no more digits can be had. `forced`
-    counts the recent steps that were forced.
+    After a step that fell short of them, `slack` is its noise: no more digits can be had. `crawling`
+    counts the steps in a row, since the last event, at a pace that would never end the run.
     """
 
     sides: Sides
@@ -78,7 +81,7 @@ class Watch(NamedTuple):
     aim: PerLane
     slack: PerEvent
     longest: PerLane
-    forced: Int[Array, "*lanes"]
+    crawling: Int[Array, "*lanes"]
 
     @classmethod
     def start(cls, sides: Sides) -> "Watch":
@@ -98,7 +101,10 @@ class Watch(NamedTuple):
         is_clear = jnp.abs(end) > jnp.maximum(course.noise, band)
         changed, is_leaving = is_clear & (sign * end < 0), patience > 0
         stuck = solved & changed & is_leaving
-        doubts = solved & any_of(~course.is_simple | stuck)
+        # One that begins just past zero may go on, and be back by the end.
+        deepest, first = jnp.minimum(sign * course.low, sign * course.high), course.coefficients[0]
+        dips = ~changed & (deepest < jnp.minimum(sign * first, -band) - 2 * course.noise)
+        doubts = solved & any_of(~course.is_simple | stuck | dips)
         is_forced = doubts & (is_shortest | any_of(stuck & (patience == 1)))
         is_doubtful = doubts & ~is_forced
         counts = solved & ~is_doubtful & ~is_leaving & (sign != 0) & (directions * sign <= 0)
@@ -125,7 +131,7 @@ class Watch(NamedTuple):
         return lax.optimization_barrier(found)
 
     def after(
-        self, found: Findings, noise: PerEvent, length: PerLane, shortest: PerLane
+        self, found: Findings, noise: PerEvent, length: PerLane, shortest: PerLane, duration: Array
     ) -> "Watch":
         """The watch after a solved step of this `length`."""
         is_short = (found.roots >= 1) & (found.roots < 1 + _NEAR) & ~any_of(found.fired)
@@ -137,7 +143,9 @@ class Watch(NamedTuple):
             found.is_doubtful, jnp.maximum(_SHORTER * length, shortest / 2), longest
         )
         waiting = self.sides._replace(patience=self.sides.patience - found.stuck)
-        is_free = longest * epsilon(length) ** 0.25 > shortest
+        crawls = (longest < jnp.maximum(duration / MAX_STEPS, _FEW * shortest)) & ~any_of(
+            found.fired
+        )
         return Watch(
             select(found.is_undone, waiting, found.sides),
             due,
@@ -145,5 +153,5 @@ class Watch(NamedTuple):
             functools.reduce(jnp.minimum, jnp.unstack(aims)),
             jnp.where(due, jnp.where(found.is_undone, self.slack, noise), 0),
             longest,
-            jnp.where(is_free, 0, self.forced) + found.is_forced,
+            jnp.where(crawls, self.crawling + 1, 0),
         )

@@ -256,7 +256,7 @@ MISTAKES = {
     "Wrap a function as": lambda: [height],
     "not True or False": lambda: jg.Event(lambda t, y: y[0] < 0),
     "must return one real number": lambda: jg.Event(lambda t, y: y),
-    "`reset` must return": lambda: jg.Event(height, reset=lambda t, y: y[:1]),
+    r"`reset\(t, y\)` must have shape": lambda: jg.Event(height, reset=lambda t, y: y[:1]),
     r"arguments are \(t, y\)": lambda: jg.Event(lambda y: y[0]),
     "half the memory": lambda: jg.Event(height, max_count=10**13),
 }
