@@ -255,9 +255,9 @@ def sizes_of(
     norms = dynamics.norms(rows)
 
     def relative(own: Array, size: PerLane) -> Array:
-        # A state in the kernel of Q has no Q-norm to compare with.
+        # A step from rest, or from the kernel of Q, has no Q-norm to compare with.
         size = jnp.maximum(size, jnp.maximum(own[0], own[1]))
-        return jnp.where(size > 0, own[2:] / nonzero(size), 0)
+        return jnp.where((size > 0) & (norms[0] > 0), own[2:] / nonzero(size), 0)
 
     if has_strain:
         strains = norms[count:-1]

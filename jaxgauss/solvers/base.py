@@ -202,7 +202,7 @@ class Solver(eqx.Module, Generic[Workspace]):
         if system.H is not None:
             raise ValueError(
                 f"`{type(self).__name__}` needs a quadratic energy ½ yᵀQy, but this system has a "
-                "general `H`. Leave `solver` out, or use `Picard()` or `Newton()`."
+                "general `H` or a `force`. Leave `solver` out, or use `Picard()` or `Newton()`."
             )
 
     def _check_linear(self, system: PoissonSystem) -> None:

@@ -191,3 +191,10 @@ def test_wrapped_signals_keep_their_samples(name, dt):
 def test_the_gain_of_a_signal_has_a_gradient():
     slope = jax.grad(lambda gain: position(lambda t: gain * SPIKE(t), [0, 10]))(0.0)
     assert slope == pytest.approx(1e-3 * np.sin(10 - 3.456), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_free_mass_at_rest_is_pushed_later():
+    system = jg.PoissonSystem.from_second_order([1.0], B=[1.0])
+    found = jg.solve(system, [0, 0], [0, 3], inputs=lambda t: jnp.where(t > 1.3, 1.0, 0))
+    np.testing.assert_allclose(found.ys[1], [1.7**2 / 2, 1.7], rtol=1e-8)
