@@ -71,8 +71,8 @@ class Findings(NamedTuple):
 class Watch(NamedTuple):
     """The next step is no longer than `longest`, nor than the `aim` at the events that are `due`.
 
-    After a step that fell short of them, `slack` is its noise: no more digits can be had. `crawling`
-    counts the steps in a row, since the last event, at a pace that would never end the run.
+    After a step that fell short of them, `slack` is its noise: no more digits can be had.
+    `crawling` counts the steps in a row, since the last event, at a pace too slow to end the run.
     """
 
     sides: Sides

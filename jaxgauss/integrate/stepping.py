@@ -179,7 +179,8 @@ class Stepper(Generic[Workspace]):
                 most = jnp.asarray(spare + _STEPS_PER_STOP * len(grid.times), problem.y0.dtype)
                 most = most if problem.max_steps is None else jnp.minimum(most, problem.max_steps)
                 default, problem = Picard(), dataclasses.replace(problem, max_steps=most)
-        values, rtol, solver = lax.stop_gradient((grid, problem.rtol, plan.solver or default))
+        solver: Solver = plan.solver or default
+        values, rtol, solver = lax.stop_gradient((grid, problem.rtol, solver))
         counts_work = plan.searching is None or problem.system.H is not None
         dynamics = dataclasses.replace(dynamics_of(problem, plan), counts_work=counts_work)
         balance = balance_for(problem.system, plan.keeps_energy)
