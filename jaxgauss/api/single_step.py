@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +37,19 @@ from .compiled import compiled, is_staged
 from .pipeline import final_verdict, prepare
 
 
-class StepInfo(NamedTuple):
+class _Items(NamedTuple):
+    ok: Bool[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    matvecs: Int[Array, ""]
+    dissipated: Float[Array, ""]
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class StepInfo(_Items):
     """How a `step` went. Check `ok`: a step that does not converge raises nothing.
+
+    It is a named tuple of the first five. `supplied` is read only by name.
 
     Attributes:
         ok: Whether the step succeeded.
@@ -46,15 +57,26 @@ class StepInfo(NamedTuple):
         iterations: The solver's iterations.
         matvecs: Products with (J - R) Q.
         dissipated: The energy that damping removed.
-        supplied: The energy that the inputs, a `force` and a `Timed` H supplied.
+        supplied: The energy that the inputs, a `force` and a `Timed` H supplied. It is None
+            if the step has neither `inputs` nor a `force`.
     """
 
-    ok: Bool[Array, ""]
-    status: Int[Array, ""]
-    iterations: Int[Array, ""]
-    matvecs: Int[Array, ""]
-    dissipated: Float[Array, ""]
-    supplied: Float[Array, ""] | float = 0.0
+    # None is no leaf, so one that is built from five items can start the carry of a scan.
+    supplied: Float[Array, ""] | None = None
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        supplied = changes.pop("supplied", self.supplied)
+        return self.tree_unflatten(None, (*super()._replace(**changes), supplied))
+
+    def tree_flatten_with_keys(self) -> tuple[list, None]:
+        names = *self._fields, "supplied"
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence) -> Self:
+        info = cls(*children[:-1])
+        info.supplied = children[-1]
+        return info
 
 
 class Iterates(NamedTuple):
@@ -139,7 +161,9 @@ def _step(system: PoissonSystem, y: Array, t: Array, options: Options) -> tuple:
     if isinstance(problem.system.H, Timed):
         energies = jax.vmap(functools.partial(energy_at, problem.system))(path.ys, problem.ts)
         supplied += energies[1] - energies[0]
-    info = StepInfo(ok, status, stats.iterations, stats.matvecs, dissipated, supplied)
+    info = StepInfo(ok, status, stats.iterations, stats.matvecs, dissipated)
+    if options.inputs is not None or system.force is not None:
+        info = info._replace(supplied=supplied)
     y1 = _as_given(path.ys[1], options)
     return y1, info, dataclasses.replace(invalid, energy_added=report.energy_added)
 

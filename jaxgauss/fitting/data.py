@@ -5,13 +5,14 @@ import functools
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 from numpy.typing import ArrayLike
 
 from ..arrays import number_array
 from ..system.shapes import Shapes, as_tree, packed
-from ..system.states import Fits, read_members, stacked
+from ..system.states import Fits, Takes, read_members, stacked, warn_of_two_readings
 from ..tracing.internals import is_traced
 
 Records = Float[np.ndarray, "experiments times channels"]
@@ -140,17 +141,42 @@ def _read_sigma(sigma: ArrayLike | None, observed: np.ndarray) -> np.ndarray:
     return sigma
 
 
+def _is_like_state(records: np.ndarray, y0: tuple, ts: ArrayLike, fits: Fits, takes: Takes) -> bool:
+    """Whether a tuple of `records` holds the parts of the state, and not times or experiments."""
+    read, length = functools.partial(host_array, complex_too=True), np.shape(ts)[-1:]
+    shapes = Shapes.of(as_tree(y0, "y0", read))
+    if shapes.is_array or len(records) != len(y0) or records.shape[:1] == length:
+        return False
+    if not fits(shapes):
+        return False
+    starts = stacked(y0, "y0", read)
+    if starts is None or starts.ndim != 2 or records.shape[1:2] != length:
+        return True
+    if not takes(jax.ShapeDtypeStruct(starts.shape[1:], jnp.result_type(starts.item(0)))):
+        return True
+    warn_of_two_readings(
+        f"The tuples `y0` and `observed` are read as {len(y0)} experiments. If they are the parts "
+        "of one state, such as (q, p), give `observed` as a dict, with an `observe` that returns "
+        "one. If not, pass them as lists, which have only this reading."
+    )
+    return False
+
+
 def as_arrays(
-    ts: ArrayLike, observed: PyTree, y0: PyTree, sigma: PyTree, inputs: object, fits: Fits
+    ts: ArrayLike,
+    observed: PyTree,
+    y0: PyTree,
+    sigma: PyTree,
+    inputs: object,
+    fits: Fits,
+    takes: Takes,
 ) -> tuple[ArrayLike, ArrayLike, ArrayLike | None, Shapes, Shapes | None]:
     """`observed`, `y0` and `sigma` as arrays; the shapes of a state; and those of one measurement,
     if it is a tree."""
     read, length = functools.partial(host_array, complex_too=True), np.shape(ts)[-1:]
     rows = stacked(observed, "observed", host_array)
-    # A tuple of arrays is the rows of one, unless it is in the form of a state.
     if rows is not None and isinstance(observed, tuple) and isinstance(y0, tuple):
-        is_tree = len(rows) == len(y0) and rows.shape[:1] != length
-        rows = None if is_tree and fits(Shapes.of(as_tree(y0, "y0", read))) else rows
+        rows = None if _is_like_state(np.asarray(rows), y0, ts, fits, takes) else rows
     tree = as_tree(observed, "observed", host_array) if rows is None else rows
     first = jax.tree.leaves(tree)[0]
     # No state has an axis of length -1.

@@ -19,6 +19,7 @@ from ..integrate.progress import bar_class
 from ..system import PoissonSystem
 from ..system.pairing import fits_built
 from ..system.shapes import Shapes, as_tree
+from ..system.states import takes_vectors
 from .bounds import read_bounds
 from .data import Data, as_arrays, read_data
 from .descent import Minimiser
@@ -185,8 +186,17 @@ def fit(
     def allows(shapes: Shapes) -> bool:
         return fits_built(lambda x: built(model, layout.tree(x)), guess, shapes)
 
+    def takes(vector: jax.ShapeDtypeStruct) -> bool:
+        found = []
+        jax.eval_shape(
+            lambda x: found.append(takes_vectors(built(model, layout.tree(x)), vector)), guess
+        )
+        return found[0]
+
     inputs = solve_options.get("inputs")
-    observed, state, sigma, shapes, readings = as_arrays(ts, observed, state, sigma, inputs, allows)
+    observed, state, sigma, shapes, readings = as_arrays(
+        ts, observed, state, sigma, inputs, allows, takes
+    )
     data = read_data(ts, observed, state, sigma, inputs)
     count = _read_count(segments, "segments", 1, 1)
     free = _read_free(estimated, data, shapes)

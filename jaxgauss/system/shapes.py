@@ -18,7 +18,9 @@ _LEAF = jax.tree.structure(0)
 
 
 def _is_number(x: object) -> bool:
-    return x is None or np.isscalar(x) or getattr(x, "shape", None) == ()
+    if hasattr(x, "shape"):
+        return x.shape == ()
+    return x is None or np.isscalar(x) or hasattr(x, "__float__")
 
 
 def _is_typed_array(x: object) -> bool:

@@ -1,16 +1,45 @@
 """The states that a system's methods take: one or many, as vectors or in the user's shapes."""
 
+import inspect
+import warnings
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..arrays import number_array, real_array
+from .flattening import open_masses
 from .masses import Masses
 from .shapes import Shapes, as_tree, packed
 
+if TYPE_CHECKING:
+    from .poisson import PoissonSystem
+
 Fits = Callable[[Shapes], bool]
+# Whether the parts of a sequence, of which this is one, are whole states.
+Takes = Callable[[jax.ShapeDtypeStruct], bool]
+
+
+def takes_vectors(system: "PoissonSystem", vector: jax.ShapeDtypeStruct) -> bool:
+    """Whether it has an energy at such a vector. Beside masses that broadcast, a pair is (q, p)."""
+    if open_masses({"Q": system.Q, "H": system.H}):
+        return False
+    try:
+        jax.eval_shape(lambda y: system.energy(y, 0.0), vector)
+    except Exception:  # A function that is written for other shapes may fail in any way.
+        return False
+    return True
+
+
+def warn_of_two_readings(message: str) -> None:
+    """Shapes cannot tell which reading was meant, and the result of the wrong one looks fine."""
+    wrappers = "jaxgauss", "equinox", "contextlib"
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in wrappers:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
 def stacked(value: PyTree, name: str, read: Callable = number_array) -> Array | None:
@@ -29,14 +58,29 @@ def _leading(tree: PyTree, count: int) -> bool:
     return len(starts) == 1 and len(starts.pop()) == count
 
 
+def _readings(tree: PyTree, fits: Fits) -> list[int]:
+    """The numbers of leading axes that leave a state of the system."""
+    leaves = jax.tree.leaves(tree)
+    counts = [k for k in range(leaves[0].ndim + 1) if _leading(tree, k)]
+    if isinstance(tree, list | tuple) and jax.tree_util.all_leaves(tree):
+        # A sequence of numbers is a vector, so no series of states has this form.
+        counts = [k for k in counts if any(x.ndim > k for x in leaves)]
+    return [k for k in counts if fits(Shapes.of(tree, k))]
+
+
 def read_states(
-    y: PyTree, name: str, fits: Fits, like: PyTree = None, axes_matter: bool = True
+    y: PyTree,
+    name: str,
+    fits: Fits,
+    like: PyTree = None,
+    axes_matter: bool = True,
+    takes: Takes = lambda _: True,
 ) -> tuple[Array, Shapes]:
     """Vectors along the last axis, and the shapes of one state.
 
-    Without a state `like` them, an array is such vectors if they fit the system. Otherwise the
-    states have as few leading axes as make them fit. If the `axes_matter`, what could as well be a
-    series of matrices is refused.
+    Without a state `like` them, whatever stacks to such vectors is those, if they fit the system.
+    Otherwise the states have as many leading axes as make them fit. If the `axes_matter`, only one
+    number of them may.
     """
     if like is not None:
         shapes = Shapes.of(as_tree(like, "like"))
@@ -44,20 +88,26 @@ def read_states(
     rows = stacked(y, name)
     if rows is not None and not (rows.ndim and fits(Shapes.flat(rows.shape[-1]))):
         rows = None
-    if rows is not None and not isinstance(y, tuple):
+    # A list of vectors is how states are usually collected.
+    if rows is not None and not (isinstance(y, tuple) or (isinstance(y, list) and rows.ndim > 2)):
         return packed(rows, name, rows.ndim - 1)
     tree = as_tree(y, name)
-    counts = [k for k in range(jax.tree.leaves(tree)[0].ndim + 1) if _leading(tree, k)]
-    found = [k for k in counts if fits(Shapes.of(tree, k))]
-    if rows is not None and (not found or isinstance(tree, jax.Array)):
-        return packed(rows, name, rows.ndim - 1)
-    if len(found) > 1 and axes_matter:
-        one, other = (Shapes.of(tree, k) for k in found[:2])
-        if one.size != other.size and max(map(len, other.shapes)) > 1:
-            raise ValueError(
-                f"`{name}` may be one state, or several along its first axis. Give an example of "
-                "one as `like=`."
+    found = _readings(tree, fits)
+    if rows is not None:
+        if not found or isinstance(tree, jax.Array):
+            return packed(rows, name, rows.ndim - 1)
+        if takes(jax.ShapeDtypeStruct(rows.shape[-1:], rows.dtype)):
+            warn_of_two_readings(
+                f"`{name}` is read as whole states of {rows.shape[-1]} entries each. If its arrays "
+                "are parts of a state, such as (q, p), give one state as `like=`. If not, pass "
+                f"`jnp.asarray({name})`, which has only this reading."
             )
+            return packed(rows, name, rows.ndim - 1)
+    if axes_matter and len({Shapes.of(tree, k).size for k in found}) > 1:
+        raise ValueError(
+            f"`{name}` may be one state, or several along its first axis. Give an example of one "
+            "as `like=`."
+        )
     return packed(tree, name, found[0] if found else 0)
 
 

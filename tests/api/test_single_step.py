@@ -1,5 +1,7 @@
 """The hard inputs that reach `step` and `iterates` by paths of their own."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,21 @@ def test_round_off_within_the_last_allowed_sweep_is_convergence():
     y1, capped_info = jg.step(BODY, SPIN, 0.1, solver=capped)
     assert info.iterations > 16 and capped_info.ok
     assert error(y1, free) < 1e-15
+
+
+def test_info_is_five_items_with_or_without_work():
+    pushed = jg.PoissonSystem.from_second_order([1.0], B=[1.0])
+
+    def advance(y, _):
+        return jg.step(pushed, y, 1.0, inputs=1.0)
+
+    _, infos = jax.lax.scan(advance, jnp.zeros(2), length=2)
+    for info in infos, pickle.loads(pickle.dumps(infos)), infos._replace(matvecs=0):
+        ok, _, _, _, dissipated = info
+        assert ok.all() and info[-1] is dissipated and error(info.supplied, [0.5, 1.5]) < 1e-14
+    _, free = jax.vmap(lambda y: jg.step(pushed, y, 1.0))(jnp.eye(2))
+    assert free.supplied is None and len(jax.tree.leaves(free)) == 5
+    assert jax.tree.structure(free) == jax.tree.structure(jg.StepInfo(*free))
 
 
 def test_newton_stops_at_round_off():

@@ -10,6 +10,7 @@ import pytest
 
 import jaxgauss as jg
 from jaxgauss.fitting.bounds import read_bounds
+from jaxgauss.fitting.data import as_arrays
 from jaxgauss.fitting.parameters import read_params
 from tests.references import error
 
@@ -38,6 +39,18 @@ def motion(q, ts=TS):
 def fit_spring(observed=WAVE + 0.5, guess=3.0, **options):
     options = {"y0": [1, 0], "observe": position} | options
     return jg.fit(spring, {"k": guess, "offset": 0.0}, TS, observed, **options)
+
+
+def test_tuples_are_experiments_if_each_vector_is_a_state():
+    def read(y0, takes, ts=TS):
+        records = motion(Q[0, :2])
+        return as_arrays(ts, records, y0, None, None, lambda _: True, lambda _: takes)
+
+    with pytest.warns(UserWarning, match="read as 2 experiments"):
+        observed, y0, _, shapes, readings = read(([1, 0], [0, 1]), True)
+    assert observed.shape == (2, 31, 2) and y0.shape == (2, 2) and shapes.is_flat and not readings
+    assert read(([1, 0], [0, 1]), False)[0].shape == (31, 4)
+    assert read((1, 0), True, np.stack([TS, TS]))[0].shape == (2, 31, 2)
 
 
 @slow

@@ -1,5 +1,6 @@
 """States of any shape, against the same problems written for one vector."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -107,7 +108,7 @@ def test_masses_broadcast(M, each):
     assert error(system.velocities(solution.ys), solution.ys[1] / each) < 1e-15
     assert error(system.positions(solution.ys), solution.ys[0]) == 0
     assert error(system.state(Q, P / each)[1], P) < 1e-15
-    assert error(system.energy((Q, P)), solution.energy[0]) < 1e-15
+    assert error(system.energy((Q, P), like=(Q, P)), solution.energy[0]) < 1e-15
 
 
 def test_three_masses_belong_to_the_rows_and_two_readings_are_refused():
@@ -116,7 +117,7 @@ def test_three_masses_belong_to_the_rows_and_two_readings_are_refused():
     three = jax.tree.map(lambda x: np.stack([x] * 3), y)
     with pytest.raises(ValueError, match="one state, or several.*`like=`"):
         system.energy(three)
-    assert error(system.energy(three, like=y), np.full(3, system.energy(y))) < 1e-15
+    assert error(system.energy(three, like=y), np.full(3, system.energy(y, like=y))) < 1e-15
     assert error(system.state(y[0], y[1], like=y[0])[1], MASSES[:3, None] * P[:3]) < 1e-15
     with pytest.raises(ValueError, match="one state, or several"):
         FREE.energy(three)
@@ -158,7 +159,7 @@ def test_functions_see_and_return_the_shapes():
     options = {"dt": 0.05, "inputs": lambda t: jnp.array([t, 1])}
     found = jg.solve(system, (Q, P), TS, **options)
     assert error(flat(found.ys, 1), jg.solve(plain, flat((Q, P)), TS, **options).ys) < 1e-12
-    assert error(system.output((Q, P)), plain.output(flat((Q, P)))) < 1e-13
+    assert error(system.output((Q, P), like=(Q, P)), plain.output(flat((Q, P)))) < 1e-13
 
 
 @slow
@@ -259,7 +260,37 @@ def test_models_take_their_own_shapes():
     assert ring.energy(np.stack([Q.T] * 5)).shape == (5,)
 
 
+def test_a_tuple_of_whole_states_is_several():
+    rows = np.arange(12.0).reshape(2, 3, 2)
+    swing = jg.PoissonSystem.from_hamiltonian(lambda q, p: springs((q, 2 * p)))
+    for y in tuple(rows[:, 0]), tuple(rows), list(rows):
+        with pytest.warns(UserWarning, match="whole states of 2 entries.*`like=`") as caught:
+            assert error(swing.energy(y), np.asarray(y) ** 2 @ [0.5, 2]) == 0
+        assert caught[0].filename == __file__
+    assert swing.energy(tuple(rows), like=tuple(rows[:, 0])).shape == (3,)
+    loaded = second_order([2.0], [1.0], B=[1.0])
+    with pytest.warns(UserWarning, match="whole states"):
+        assert error(second_order([2.0]).velocities(tuple(rows)), rows[..., 1:] / 2) == 0
+    with warnings.catch_warnings(action="error"):
+        assert swing.energy(list(rows[0])).shape == (3,)
+        assert loaded.output(list(rows[0])).shape == (3, 1)
+        assert jg.PoissonSystem([[0, 1], [-1, 0]], [1, 1]).energy(tuple(rows)).shape == (2, 3)
+
+
+def test_a_series_of_pairs_is_not_taken_for_one_state():
+    for system, y in (FREE, (Q, P)), (second_order(MASSES[:3]), (Q[:3], P[:3])):
+        with pytest.raises(ValueError, match="one state, or several.*`like=`"):
+            system.energy(y)
+        assert system.energy(y, like=(Q[0], P[0])).shape == (len(y[0]),)
+    assert FREE.energy((Q[0], P[0])).shape == ()
+
+
 def test_sequences_of_numbers_stay_vectors():
+    class Symbolic:
+        def __float__(self):
+            return 1.0
+
+    assert read_state([Symbolic(), 0], "y0")[1] is None
     for y0 in [1, 0], (1, 0), Body(1.0, 0.0), [jnp.ones(()), 0], range(2):
         vector, shapes = read_state(y0, "y0")
         assert vector.shape == (2,) and shapes is None
