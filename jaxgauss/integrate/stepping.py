@@ -179,8 +179,7 @@ class Stepper(Generic[Workspace]):
                 most = jnp.asarray(spare + _STEPS_PER_STOP * len(grid.times), problem.y0.dtype)
                 most = most if problem.max_steps is None else jnp.minimum(most, problem.max_steps)
                 default, problem = Picard(), dataclasses.replace(problem, max_steps=most)
-        solver: Solver = plan.solver or default
-        values, rtol, solver = lax.stop_gradient((grid, problem.rtol, solver))
+        values, rtol, solver = lax.stop_gradient((grid, problem.rtol, plan.solver or default))
         counts_work = plan.searching is None or problem.system.H is not None
         dynamics = dataclasses.replace(dynamics_of(problem, plan), counts_work=counts_work)
         balance = balance_for(problem.system, plan.keeps_energy)
@@ -200,7 +199,8 @@ class Stepper(Generic[Workspace]):
             if isinstance(solver, Automatic) and not problem.system.is_linear:
                 renewal = getattr(solver.resolvent(dynamics, method), "renewal", None)
                 control = dataclasses.replace(control, renewal=renewal)
-        return cls(problem, plan, grid, dynamics, method, kind, solver, control, balance)
+        parts = kind, cast(Solver, solver), control, balance
+        return cls(problem, plan, grid, dynamics, method, *parts)
 
     @property
     def is_second_order(self) -> bool:
