@@ -233,7 +233,6 @@ class AdaptiveSteps(Control[History]):
             self.estimator.estimate(step, sizes, norm.grain, jnp.sqrt(self.rtol)),
             self.allowed(step),
             energies,
-            ends[1],
             efforts[1],
             is_blind(norm, by_group, step.tableau.stages) & (dynamics.system.H is not None),
             jnp.isfinite(total),

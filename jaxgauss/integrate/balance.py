@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics
@@ -14,6 +14,7 @@ from ..stacked import PerLane, Stacked, State, entry_sum, largest_of_rows
 from ..system import PoissonSystem
 from ..tracing.control import anywhere, replace_where, shared_code
 from .control import Memory
+from .curve import Curve
 from .estimate import Review, left_by_sweeps
 from .shift import solve_keeping_energy
 from .work import Work
@@ -27,15 +28,22 @@ _MOST_MOVES, _CURVATURE = 5, 1e4
 
 
 class Settlement(NamedTuple, Generic[Memory]):
-    """A `move` of the step's end, and the step's error in H over what is allowed."""
+    """A `move` of the step's end, and the step's error in H over what is allowed. A `status` other
+    than OK ends the run."""
 
     memory: Memory
     move: State | None = None
     excess: PerLane | None = None
+    status: Int[Array, "*lanes"] | None = None
 
 
 class Balance(Generic[Memory]):
     """Plain Gauss steps. Solved to round-off, they keep every quadratic invariant."""
+
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether `finished` adds any."""
+        return False
 
     def start(self, y: State) -> Memory | None:
         return None
@@ -56,9 +64,13 @@ class Balance(Generic[Memory]):
         return step, *solver.stages(step, guess, workspace), memory
 
     def settle(
-        self, memory: Memory, step: Step, review: Review | None, done: Work
+        self, memory: Memory, step: Step, review: Review | None, curve: Curve
     ) -> Settlement[Memory]:
         return Settlement(memory)
+
+    def finished(self, step: Step, curve: Curve) -> Curve:
+        """With the derivatives that the move has, if any."""
+        return curve
 
     def saved(
         self, memory: Memory, y: State, work: Work, to_come: Work, scale: State, wanted: Array
@@ -127,19 +139,29 @@ class Closing(Balance[Target]):
         t = jnp.zeros_like(y[0]) if self.dynamics.has_timed_energy else None
         return Target(jnp.full_like(y[0], jnp.inf), t)
 
-    def settle(
-        self, memory: Target, step: Step, review: Review | None, done: Work
-    ) -> Settlement[Target]:
-        assert review is not None and review.energies is not None
-        (before, after), gain, start = review.energies, done[0] - done[1], memory.energy
-        end = None
+    def _target(
+        self, memory: Target, step: Step, before: PerLane, after: PerLane, done: Work
+    ) -> tuple[Target, PerLane]:
+        """That at the end of a step with these energies, and what the step should add to H."""
+        gain, start, end = done[0] - done[1], memory.energy, None
         if memory.t is not None:
             # H may have jumped between the two steps.
             left_at = self._at(step.y, memory.t)[0]
             start, gain = start + (before - left_at), gain + (after - before)
             end = step.t + step.h - step.margin
-        target = jnp.where(jnp.isinf(memory.energy), before, start) + gain
-        direction, leverage = self._direction(review.end, review.last_effort, review.norm.scale)
+        return Target(jnp.where(jnp.isinf(memory.energy), before, start) + gain, end), gain
+
+    def _saved_work(self, work: Work) -> Work:
+        """A `Timed` H supplies whatever else the balance needs, which the solution adds."""
+        return jnp.stack([work[1], work[1]]) if self.dynamics.has_timed_energy else work
+
+    def settle(
+        self, memory: Target, step: Step, review: Review | None, curve: Curve
+    ) -> Settlement[Target]:
+        assert review is not None and review.energies is not None
+        before, after = review.energies
+        (target, end), gain = self._target(memory, step, before, after, curve.done)
+        direction, leverage = self._direction(curve.end, review.last_effort, review.norm.scale)
         rounding = epsilon(after) * (jnp.abs(after) + leverage)
         room, left = leverage * review.allowed, leverage * left_by_sweeps(step)
         missed = jnp.abs(after - before - gain) - left
@@ -165,9 +187,7 @@ class Closing(Balance[Target]):
     ) -> tuple[State, Work]:
         values = lax.stop_gradient((y, memory.energy - to_come[0] + to_come[1]))
         closed = self._closed(*values, memory.t, scale, wanted)
-        # A `Timed` H supplies whatever else the balance needs, which the solution adds.
-        work = jnp.stack([work[1], work[1]]) if self.dynamics.has_timed_energy else work
-        return closed + (y - values[0]), work
+        return closed + (y - values[0]), self._saved_work(work)
 
     def _closed(
         self, y: State, target: PerLane, t: PerLane | None, scale: State, wanted: Array

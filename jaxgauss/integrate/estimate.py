@@ -91,7 +91,6 @@ class Review(NamedTuple):
     estimate: Estimate
     allowed: PerLane
     energies: Float[Array, "2 *lanes"] | None
-    end: State
     last_effort: State
     is_blind: Bool[Array, "*lanes"]
     is_finite: Bool[Array, "*lanes"]

@@ -63,3 +63,12 @@ def counted_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T
         cpu=lambda x: lax.while_loop(goes_on, body, x),
         default=lambda x: lax.while_loop(goes_on, in_blocks, x),
     )
+
+
+@jax.custom_jvp
+def with_derivatives(value: Array, of: Array) -> Array:
+    """`value`, with the derivatives `of` an equal one, which is computed only for them."""
+    return value
+
+
+with_derivatives.defjvp(lambda primals, tangents: (with_derivatives(*primals), tangents[1]))

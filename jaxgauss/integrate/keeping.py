@@ -1,0 +1,276 @@
+"""Keeping constraints, their rates, H and further invariants, by one small move after each step.
+
+docs/methods.md has the reasons.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..arrays import epsilon, nonzero
+from ..operators.base import Vector, dot
+from ..solvers.base import Step
+from ..stacked import Stacked, State
+from ..status import Status
+from ..system.constraints import as_vector, eliminated, restricted
+from ..system.energies import halves
+from ..system.poisson import PoissonSystem, effort_at, energy_at, slope_at
+from ..tracing.control import anywhere, with_derivatives
+from ..tracing.rounding import with_rounding
+from .balance import Closing, Settlement, Target
+from .control import status_code
+from .curve import Curve
+from .estimate import Review, left_by_sweeps
+from .norm import group_count
+from .work import Work, both_ends
+
+# A gradient that the earlier ones span to this part of its length is used only for a clear miss,
+# and one that they span to this power of eps, never.
+_WEAK, _SPANNED = 1e-3, 0.75
+# A miss is clear if it is this many times its rounding error.
+_CLEAR = 16
+# Newton's iterations double their digits, or at a double root halve the miss.
+_MOST_MOVES, _MOVES_DERIVED = 20, 3
+# The scale of a fixed step's entry is at least this part of the usual one in its group.
+_SMALL = 1e-3
+# Up to this power of eps, relative to the motion, a change of an invariant is put down to rounding.
+_KEPT = 0.6
+# Constraints that turn over within so small a motion have lost rank.
+_SUDDEN = 1e-4
+# The error, over what is allowed, of a step in which they turn over.
+_TURNED = 100
+# A start may miss the constraints by this many roundings, and a reset by ten times `rtol`.
+ROUNDINGS, _AFTER_RESET = 1000, 10
+
+
+class Targets(NamedTuple):
+    """Those of H and the invariants at the time `t`; H's is infinite before the first step.
+    `active` is the choice of constraints in the last step."""
+
+    energy: Float[Array, ""]
+    t: Float[Array, ""] | None
+    invariants: Vector
+    active: Bool[Array, " m"]
+
+
+class Measured(NamedTuple):
+    """All that is kept, at one state: the constraints, their rates, H, and the invariants.
+
+    Their gradients are the `rows`. Evaluating them adds rounding errors of eps times their `sizes`.
+    """
+
+    values: Vector
+    rows: Float[Array, "k n"]
+    sizes: Vector
+
+    def scaled(self, scale: State) -> tuple[Float[Array, "k n"], Vector]:
+        """The gradients in units of `scale`, of length 1, and their lengths before."""
+        rows = jnp.where(jnp.isfinite(self.rows), self.rows, 0) * scale
+        top = nonzero(lax.stop_gradient(jnp.max(jnp.abs(rows), axis=1, keepdims=True)))
+        lengths = top * jnp.sqrt(nonzero(jnp.sum((rows / top) ** 2, axis=1, keepdims=True)))
+        return rows / lengths, lengths[:, 0]
+
+
+def of_constraints(system: PoissonSystem, t: Array, y: State) -> Vector:
+    """g and A v."""
+    if (mechanics := system.mechanics()) is None or (g := system.constraints) is None:
+        return y[:0]
+    q, p = halves(y)
+    return jnp.concatenate([g(q), g.rates(mechanics.energy, t, q, p)])
+
+
+def _active(system: PoissonSystem) -> Bool[Array, " m"]:
+    active = None if system.constraints is None else system.constraints.active
+    return jnp.zeros(0, bool) if active is None else active
+
+
+def _of_invariants(system: PoissonSystem, y: State) -> Vector:
+    return y[:0] if system.invariants is None else as_vector(system.invariants(y), "invariants")
+
+
+def measure(system: PoissonSystem, t: Array, y: State) -> Measured:
+    held, others = of_constraints(system, t, y), _of_invariants(system, y)
+    energy, effort, terms = with_rounding(lambda y: energy_at(system, y, t), y)
+    # An invariant with no gradient here would put NaN in all rows of a reverse pass.
+    rows = jax.jacrev(of_constraints, 2)(system, t, y), jax.jacfwd(_of_invariants, 1)(system, y)
+    return Measured(
+        jnp.concatenate([held, energy[None], others]),
+        jnp.concatenate([rows[0], effort[None], rows[1]]),
+        jnp.concatenate([jnp.zeros_like(held), terms[None] / 2, jnp.abs(others)]),
+    )
+
+
+def _move(
+    at: Measured, targets: Vector, used: Bool[Array, " k"], scale: State, clear: Array | int = 1
+) -> State:
+    """The shortest in units of `scale` that meets the targets to first order, by Gram–Schmidt.
+
+    Misses below `clear` times their rounding error are left alone.
+    """
+    (rows, lengths), eps = at.scaled(scale), epsilon(scale)
+    noise = eps * (lax.stop_gradient(at.sizes / lengths) + 1 / 2)
+
+    def meet(carry: tuple[State, Array], i: Array) -> tuple[tuple[State, Array], None]:
+        move, table = carry
+        row, miss = table[i, :-1], table[i, -1]
+        square = jnp.sum(row * row)
+        is_weak = square < _WEAK**2
+        is_clear = jnp.abs(miss) > noise[i] * jnp.where(is_weak, _CLEAR * clear, clear)
+        counts = used[i] & (~is_weak | (is_clear & (square > eps ** (2 * _SPANNED))))
+        pivot = jnp.append(row, jnp.where(is_clear, miss, 0)) / jnp.where(counts, square, 1)
+        pivot = jnp.where(counts, pivot, 0)
+        parts = jnp.sum(table[:, :-1] * row, axis=1)
+        return (move + pivot[-1] * row, table - parts[:, None] * pivot), None
+
+    table = jnp.concatenate([rows, ((targets - at.values) / lengths)[:, None]], axis=1)
+    return lax.scan(meet, (jnp.zeros_like(scale), table), jnp.arange(len(rows)))[0][0]
+
+
+def smooth_scale(groups: int, ends: Stacked) -> State:
+    """A size for each entry that has derivatives, as a fixed step must."""
+    parts = ends.reshape(len(ends), groups, -1)
+    top = nonzero(lax.stop_gradient(jnp.max(jnp.abs(parts), axis=(0, 2))))[:, None]
+    squares = jnp.mean((parts / top) ** 2, axis=0)
+    squares = squares + _SMALL**2 * jnp.mean(squares, axis=1, keepdims=True)
+    return (top * jnp.where(squares > 0, jnp.sqrt(nonzero(squares)), 0)).ravel()
+
+
+def is_keeping(system: PoissonSystem) -> bool:
+    return system.constraints is not None or system.invariants is not None
+
+
+@dataclasses.dataclass(frozen=True)
+class Keeping(Closing):
+    """For one trajectory. An adaptive step takes one Newton move, which counts in its error, and
+    saved states take more. A fixed step, whose `rtol` is zero, takes them all itself."""
+
+    is_adaptive: bool = True
+
+    @property
+    def has_derivatives(self) -> bool:
+        return not self.is_adaptive
+
+    def start(self, y: State) -> Targets:  # type: ignore[override]
+        system, (energy, t) = self.dynamics.system, super().start(y)
+        count = len(jax.eval_shape(of_constraints, system, y[0], y)) // 2
+        invariants = jnp.zeros_like(jax.eval_shape(_of_invariants, system, y))
+        return Targets(energy, t, invariants, jnp.zeros(count, bool))
+
+    def prepare(self, step: Step) -> Step:
+        system = step.dynamics.system
+        if (mechanics := system.mechanics()) is None or system.constraints is None:
+            return step
+        chosen = system.constraints.chosen(mechanics.energy, step.t, step.y)
+        dynamics = dataclasses.replace(step.dynamics, system=system._with(constraints=chosen))
+        return dataclasses.replace(step, dynamics=dynamics)
+
+    def _aims(self, targets: Targets) -> tuple[Vector, Bool[Array, " k"]]:
+        active, others = jnp.tile(targets.active, 2), jnp.append(targets.energy, targets.invariants)
+        used = jnp.append(active, jnp.ones(len(others), bool))
+        return jnp.append(jnp.zeros(len(active), others.dtype), others), used
+
+    def _moved(self, y: State, targets: Targets, scale: State, wanted: Array) -> tuple[State, Array]:
+        """The state on its targets, and whether the moves have come to an end."""
+        t, eps = jnp.zeros_like(y[0]) if targets.t is None else targets.t, epsilon(y)
+
+        def improve(carry: tuple) -> tuple:
+            count, running, y = carry
+            move = _move(measure(self.dynamics.system, t, y), *self._aims(targets), scale)
+            y = jnp.where(running, y + move * scale, y)
+            return count + 1, running & ~(jnp.max(jnp.abs(move)) <= eps**0.5 / 16), y
+
+        _, running, y = lax.while_loop(
+            lambda carry: (carry[0] < _MOST_MOVES) & anywhere(carry[1]), improve, (0, wanted, y)
+        )
+        return y, ~running
+
+    def saved(  # type: ignore[override]
+        self, memory: Targets, y: State, work: Work, to_come: Work, scale: State, wanted: Array
+    ) -> tuple[State, Work]:
+        value, energy = lax.stop_gradient((y, memory.energy - to_come[0] + to_come[1]))
+        moved, _ = self._moved(value, memory._replace(energy=energy), scale, wanted)
+        return moved + (y - value), self._saved_work(work)
+
+    def settle(  # type: ignore[override]
+        self, memory: Targets, step: Step, review: Review | None, curve: Curve
+    ) -> Settlement[Targets]:
+        system, (ends, times) = step.dynamics.system, both_ends(step, curve.increments)
+        active, is_first = _active(system), jnp.isinf(memory.energy)
+        scale = self._scale(step, ends) if review is None else review.norm.scale
+        both, count = jax.vmap(measure, (None, 0, 0))(system, times, ends), 2 * len(active)
+        first, last = (Measured(*(x[i] for x in both)) for i in range(2))
+        target, gain = self._target(Target(*memory[:2]), step, *both.values[:, count], curve.done)
+
+        # Only a reset takes the start of a step off its targets.
+        rows, lengths = first.scaled(scale)
+        slack = _AFTER_RESET * jnp.maximum(self.rtol, ROUNDINGS * epsilon(scale))
+        is_off = jnp.abs(first.values - self._aims(memory)[0]) > slack * (lengths + first.sizes)
+        own, is_new = first.values[count + 1 :], is_first | is_off[count + 1 :]
+        targets = Targets(*target, jnp.where(is_new, own, memory.invariants), active)
+
+        turns = self._turns_over(step, curve.increments, first, last)
+        if review is None:
+            moved, stands = self._moved(ends[1], targets, scale, step.h != 0)
+            move, excess, is_lost = moved - ends[1], None, turns
+        else:
+            # The step's error leaves out what earlier ones left, and what rounding explains.
+            aims, used = self._aims(targets)
+            pair = jnp.stack([aims, first.values.at[count].add(gain)]), jnp.array([1, _CLEAR])
+            moves = jax.vmap(lambda aims, clear: _move(last, aims, used, scale, clear))(*pair)
+            size, error = jnp.max(jnp.abs(moves), axis=1)
+            move = moves[0] * scale * jnp.where(step.h != 0, self.rtol / jnp.maximum(size, self.rtol), 0)
+            excess = jnp.maximum(error - left_by_sweeps(step), 0) / review.allowed
+            excess, stands = jnp.where(turns, _TURNED, excess), jnp.bool_(True)
+            is_lost = turns & (jnp.max(jnp.abs(ends[1] - ends[0]) / nonzero(scale)) < _SUDDEN)
+        is_lost |= ~is_first & (jnp.sum(active) != jnp.sum(memory.active))
+        status = status_code(
+            (jnp.any(is_off[:count]) & ~is_first, Status.CONSTRAINTS_BROKEN),
+            (is_lost, Status.RANK_LOST),
+            (self._is_changing(step, rows[count + 1 :], scale), Status.NOT_INVARIANT),
+            (~stands, Status.NOT_CONVERGED),
+        )
+        return Settlement(targets, move, excess, jnp.where(step.h != 0, status, 0))
+
+    def _scale(self, step: Step, ends: Stacked) -> State:
+        return smooth_scale(group_count(step.dynamics), ends)
+
+    def _turns_over(self, step: Step, increments: Stacked, *ends: Measured) -> Bool[Array, ""]:
+        """Whether the active constraints change their orientation, as where they lose rank."""
+        g = step.dynamics.system.constraints
+        if g is None or g.active is None:
+            return jnp.bool_(False)
+        middle = jax.jacrev(g)(halves(step.states(increments)[len(increments) // 2])[0])
+        outer = jnp.stack([x.rows[: len(middle), : middle.shape[1]] for x in ends])
+        pivots = jax.vmap(lambda A: eliminated(restricted(dot(A, middle.T), g.active))[1])(outer)
+        return jnp.any(pivots <= 0)
+
+    def _is_changing(self, step: Step, rows: Float[Array, "k n"], scale: State) -> Bool[Array, ""]:
+        """Whether the flow changes an invariant with one of these scaled gradients."""
+        if not len(rows):
+            return jnp.bool_(False)
+        dynamics, t = step.dynamics, step.t + step.margin
+        u = None if dynamics.inputs is None else dynamics.inputs(t).ravel()
+        slope = slope_at(dynamics.system, step.y, effort_at(dynamics.system, step.y, t), u, t)
+        motion = step.h * slope / nonzero(scale)
+        allowed = jnp.maximum(epsilon(scale) ** _KEPT, self.rtol**2) * jnp.max(jnp.abs(motion))
+        return jnp.any(jnp.abs(dot(rows, motion)) > allowed + ROUNDINGS * epsilon(scale))
+
+    def finished(self, step: Step, curve: Curve) -> Curve:
+        """A fixed step's derivatives are those of the moved state."""
+        if self.is_adaptive:
+            return curve
+        system, (ends, times) = step.dynamics.system, both_ends(step, curve.increments)
+        before, after = jax.vmap(lambda y, t: energy_at(system, y, t))(ends, times)
+        energy = (after if step.dynamics.has_timed_energy else before) + curve.done[0] - curve.done[1]
+        aims = self._aims(Targets(energy, None, _of_invariants(system, step.y), _active(system)))
+        scale = self._scale(step, ends)
+
+        def improve(y: State, _: None) -> tuple[State, None]:
+            return y + scale * _move(measure(system, times[1], y), *aims, scale), None
+
+        moved = lax.scan(improve, curve.end, length=_MOVES_DERIVED)[0]
+        return curve._replace(end=with_derivatives(curve.end, moved), done=self._saved_work(curve.done))

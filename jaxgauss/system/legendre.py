@@ -1,0 +1,76 @@
+"""The Hamiltonian of a Lagrangian."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from ..arrays import epsilon
+from ..operators.base import Vector, dot
+from ..tracing.control import anywhere
+from ..tracing.dependence import Dependence, dependence
+from ..tracing.program import trace
+from .energies import kinetic
+from .terms import Energy, as_scalar, untimed
+
+# Of Newton's method for the velocities, counting each shortened step.
+_MOST_ATTEMPTS = 200
+
+
+def _velocities(L: Callable[[Vector], Array], p: Vector) -> Vector:
+    """Where p·v - L(v) is largest. A step is halved until it gains, so v stays where L is real."""
+
+    def gain(v: Vector) -> Array:
+        return dot(p, v) - L(v)
+
+    def attempt(carry: tuple) -> tuple:
+        count, running, v, share = carry
+        (old, slope), eps = jax.value_and_grad(gain)(v), epsilon(v)
+        step = jnp.linalg.solve(jax.hessian(L)(v), slope)
+        # Near the top, rounding hides the gain.
+        is_near = dot(step, slope) <= eps**0.5 * jnp.abs(dot(p, v))
+        stands = running & ((gain(v + share * step) >= old) | is_near)
+        is_done = is_near & (share == 1) & (jnp.abs(step).max() <= eps**0.6 * jnp.abs(v).max())
+        v, share = jnp.where(stands, v + share * step, v), jnp.where(stands, 1, share / 2)
+        return count + 1, running & ~is_done & jnp.isfinite(step.sum()), v, share
+
+    start = 0, jnp.bool_(True), jnp.zeros_like(p), jnp.ones((), p.dtype)
+    _, running, v, _ = lax.while_loop(
+        lambda carry: (carry[0] < _MOST_ATTEMPTS) & anywhere(carry[1]), attempt, start
+    )
+    return jnp.where(running, jnp.nan, v)
+
+
+class Legendre(eqx.Module):
+    """H(q, p), or H(t, q, p) if `L` is `Timed`. It is NaN unless ∂²L/∂v² is positive definite."""
+
+    L: Energy
+
+    def _of_velocities(self, *place: PyTree) -> tuple[Callable[[Vector], Array], Vector]:
+        (vector, shaped), function = ravel_pytree(place[-1]), untimed(self.L)
+        assert callable(function)
+        return lambda v: as_scalar(function(*place[:-1], shaped(v)), "L"), vector
+
+    def momenta(self, *place: PyTree) -> Vector:
+        """∂L/∂v, as a vector."""
+        L, v = self._of_velocities(*place)
+        return jax.grad(L)(v)
+
+    def __call__(self, *place: PyTree) -> Float[Array, ""]:
+        L, p = self._of_velocities(*place)
+        program, constants, _ = trace(jax.grad(L), p)
+        if dependence(program, constants, 0)[0] <= Dependence.AFFINE:
+            rest = jnp.zeros_like(p)
+            value, at_rest = jax.value_and_grad(L)(rest)
+            return kinetic(jax.hessian(L)(rest), p - at_rest) - value
+        v = lax.custom_root(
+            lambda v: jax.grad(L)(v) - p,
+            jnp.zeros_like(p),
+            lambda *_: _velocities(L, p),
+            lambda mass, rhs: jnp.linalg.solve(jax.jacfwd(mass)(rhs), rhs),
+        )
+        return dot(p, v) - L(v) + 0 * kinetic(lax.stop_gradient(jax.hessian(L)(v)), p)
