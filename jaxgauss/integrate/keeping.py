@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -60,19 +61,22 @@ class Targets(NamedTuple):
 class Measured(NamedTuple):
     """All that is kept, at one state: the constraints, their rates, H, and the invariants.
 
-    Their gradients are the `rows`. Evaluating them adds rounding errors of eps times their `sizes`.
+    Their gradients are the `rows`. They are also the `directions` in which to move, except that only
+    momenta mend a rate. The rounding errors of the values are eps times their `sizes`.
     """
 
     values: Vector
     rows: Float[Array, "k n"]
+    directions: Float[Array, "k n"]
     sizes: Vector
 
-    def scaled(self, scale: State) -> tuple[Float[Array, "k n"], Vector]:
-        """The gradients in units of `scale`, of length 1, and their lengths before."""
-        rows = jnp.where(jnp.isfinite(self.rows), self.rows, 0) * scale
-        top = nonzero(lax.stop_gradient(jnp.max(jnp.abs(rows), axis=1, keepdims=True)))
-        lengths = top * jnp.sqrt(nonzero(jnp.sum((rows / top) ** 2, axis=1, keepdims=True)))
-        return rows / lengths, lengths[:, 0]
+    def scaled(self, scale: State) -> tuple[Float[Array, "2 k n"], Vector]:
+        """The gradients and the directions in units of `scale`, over the lengths of the latter."""
+        both = jnp.stack([self.rows, self.directions])
+        both = jnp.where(jnp.isfinite(both), both, 0) * scale
+        top = nonzero(lax.stop_gradient(jnp.max(jnp.abs(both[1]), axis=1, keepdims=True)))
+        lengths = top * jnp.sqrt(nonzero(jnp.sum((both[1] / top) ** 2, axis=1, keepdims=True)))
+        return both / lengths, lengths[:, 0]
 
 
 def of_constraints(system: PoissonSystem, t: Array, y: State) -> Vector:
@@ -96,38 +100,41 @@ def measure(system: PoissonSystem, t: Array, y: State) -> Measured:
     held, others = of_constraints(system, t, y), _of_invariants(system, y)
     energy, effort, terms = with_rounding(lambda y: energy_at(system, y, t), y)
     # An invariant with no gradient here would put NaN in all rows of a reverse pass.
-    rows = jax.jacrev(of_constraints, 2)(system, t, y), jax.jacfwd(_of_invariants, 1)(system, y)
-    return Measured(
-        jnp.concatenate([held, energy[None], others]),
-        jnp.concatenate([rows[0], effort[None], rows[1]]),
-        jnp.concatenate([jnp.zeros_like(held), terms[None] / 2, jnp.abs(others)]),
-    )
+    parts = jax.jacrev(of_constraints, 2)(system, t, y), jax.jacfwd(_of_invariants, 1)(system, y)
+    rows = jnp.concatenate([parts[0], effort[None], parts[1]])
+    moves = np.ones(rows.shape, bool)
+    moves[len(held) // 2 : len(held), : len(y) // 2] = False
+    sizes = jnp.concatenate([jnp.zeros_like(held), terms[None], jnp.abs(others)])
+    sizes = sizes + jnp.nansum(jnp.abs(rows * y), axis=1)
+    values = jnp.concatenate([held, energy[None], others])
+    return Measured(values, rows, jnp.where(moves, rows, 0), lax.stop_gradient(sizes / 2))
 
 
 def _move(
     at: Measured, targets: Vector, used: Bool[Array, " k"], scale: State, clear: Array | int = 1
 ) -> State:
-    """The shortest in units of `scale` that meets the targets to first order, by Gram–Schmidt.
+    """One in units of `scale` that meets the targets to first order, by Gram–Schmidt.
 
     Misses below `clear` times their rounding error are left alone.
     """
-    (rows, lengths), eps = at.scaled(scale), epsilon(scale)
-    noise = eps * (lax.stop_gradient(at.sizes / lengths) + 1 / 2)
+    (both, lengths), eps = at.scaled(scale), epsilon(scale)
+    noise = eps * at.sizes / lengths
 
-    def meet(carry: tuple[State, Array], i: Array) -> tuple[tuple[State, Array], None]:
-        move, table = carry
-        row, miss = table[i, :-1], table[i, -1]
-        square = jnp.sum(row * row)
-        is_weak = square < _WEAK**2
+    def meet(carry: tuple, i: Array) -> tuple[tuple, None]:
+        move, both, misses = carry
+        (row, direction), miss = both[:, i], misses[i]
+        pivot = jnp.sum(row * direction)
+        is_weak = jnp.abs(pivot) < _WEAK**2
         is_clear = jnp.abs(miss) > noise[i] * jnp.where(is_weak, _CLEAR * clear, clear)
-        counts = used[i] & (~is_weak | (is_clear & (square > eps ** (2 * _SPANNED))))
-        pivot = jnp.append(row, jnp.where(is_clear, miss, 0)) / jnp.where(counts, square, 1)
-        pivot = jnp.where(counts, pivot, 0)
-        parts = jnp.sum(table[:, :-1] * row, axis=1)
-        return (move + pivot[-1] * row, table - parts[:, None] * pivot), None
+        counts = used[i] & (~is_weak | (is_clear & (jnp.abs(pivot) > eps ** (2 * _SPANNED))))
+        inverse = jnp.where(counts, 1 / jnp.where(counts, pivot, 1), 0)
+        parts = inverse * jnp.sum(both * both[::-1, i, None], axis=2)
+        miss = jnp.where(is_clear, miss, 0)
+        rest = both - parts[..., None] * both[:, i, None], misses - parts[0] * miss
+        return (move + inverse * miss * direction, *rest), None
 
-    table = jnp.concatenate([rows, ((targets - at.values) / lengths)[:, None]], axis=1)
-    return lax.scan(meet, (jnp.zeros_like(scale), table), jnp.arange(len(rows)))[0][0]
+    start = jnp.zeros_like(scale), both, (targets - at.values) / lengths
+    return lax.scan(meet, start, jnp.arange(len(lengths)))[0][0]
 
 
 def smooth_scale(groups: int, ends: Stacked) -> State:
@@ -202,11 +209,16 @@ class Keeping(Closing):
         active, is_first = _active(system), jnp.isinf(memory.energy)
         scale = self._scale(step, ends) if review is None else review.norm.scale
         both, count = jax.vmap(measure, (None, 0, 0))(system, times, ends), 2 * len(active)
+        # The forces that the constraints balance leave their rounding in the rates.
+        impulses = jnp.roll(jnp.abs(step.h * both.rows[:, count, None]), len(step.y) // 2, -1)
+        pushed = jnp.sum(jnp.abs(both.directions) * impulses, axis=2)
+        is_rate = (np.arange(pushed.shape[1]) // max(len(active), 1) == 1) & (count > 0)
+        both = both._replace(sizes=both.sizes + jnp.where(is_rate, pushed, 0))
         first, last = (Measured(*(x[i] for x in both)) for i in range(2))
         target, gain = self._target(Target(*memory[:2]), step, *both.values[:, count], curve.done)
 
         # Only a reset takes the start of a step off its targets.
-        rows, lengths = first.scaled(scale)
+        (rows, _), lengths = first.scaled(scale)
         slack = _AFTER_RESET * jnp.maximum(self.rtol, ROUNDINGS * epsilon(scale))
         is_off = jnp.abs(first.values - self._aims(memory)[0]) > slack * (lengths + first.sizes)
         own, is_new = first.values[count + 1 :], is_first | is_off[count + 1 :]

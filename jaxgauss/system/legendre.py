@@ -14,11 +14,14 @@ from ..operators.base import Vector, dot
 from ..tracing.control import anywhere
 from ..tracing.dependence import Dependence, dependence
 from ..tracing.program import trace
+from .constraints import eliminated
 from .energies import kinetic
 from .terms import Energy, as_scalar, untimed
 
 # Of Newton's method for the velocities, counting each shortened step.
 _MOST_ATTEMPTS = 200
+# A pivot below this many roundings of its diagonal entry is zero.
+_ROUNDINGS = 64
 
 
 def _velocities(L: Callable[[Vector], Array], p: Vector) -> Vector:
@@ -45,6 +48,13 @@ def _velocities(L: Callable[[Vector], Array], p: Vector) -> Vector:
     return jnp.where(running, jnp.nan, v)
 
 
+def _nan_if_singular(mass: Float[Array, "n n"]) -> Float[Array, ""]:
+    """Or zero. A gradient does not compute it."""
+    mass = lax.stop_gradient(mass)
+    is_definite = jnp.all(eliminated(mass)[1] > _ROUNDINGS * epsilon(mass) * jnp.abs(mass.diagonal()))
+    return jnp.where(is_definite, 0, jnp.nan).astype(mass.dtype)
+
+
 class Legendre(eqx.Module):
     """H(q, p), or H(t, q, p) if `L` is `Timed`. It is NaN unless ∂²L/∂v² is positive definite."""
 
@@ -66,11 +76,12 @@ class Legendre(eqx.Module):
         if dependence(program, constants, 0)[0] <= Dependence.AFFINE:
             rest = jnp.zeros_like(p)
             value, at_rest = jax.value_and_grad(L)(rest)
-            return kinetic(jax.hessian(L)(rest), p - at_rest) - value
+            mass = jax.hessian(L)(rest)
+            return kinetic(mass, p - at_rest) - value + _nan_if_singular(mass)
         v = lax.custom_root(
             lambda v: jax.grad(L)(v) - p,
             jnp.zeros_like(p),
             lambda *_: _velocities(L, p),
             lambda mass, rhs: jnp.linalg.solve(jax.jacfwd(mass)(rhs), rhs),
         )
-        return dot(p, v) - L(v) + 0 * kinetic(lax.stop_gradient(jax.hessian(L)(v)), p)
+        return dot(p, v) - L(v) + _nan_if_singular(jax.hessian(L)(v))

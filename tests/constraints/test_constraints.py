@@ -192,8 +192,18 @@ def test_derivatives_in_a_length(options, mode):
         return found.ys[1, 0] + found.multipliers[1, 0] / 10 + found.dissipated[1]
 
     value = jax.jit(loss)
-    expected = (value(1.2 + 1e-5) - value(1.2 - 1e-5)) / 2e-5
-    assert jax.jit(mode(loss))(1.2) == pytest.approx(expected, rel=2e-6)
+    expected = float(value(1.2 + 1e-5) - value(1.2 - 1e-5)) / 2e-5
+    assert float(jax.jit(mode(loss))(1.2)) == pytest.approx(expected, rel=2e-6)
+
+
+@slow
+def test_second_derivatives():
+    def end(length):
+        return jg.solve(pendulum(length), released(1.0, length), [0, 1], dt=0.125).ys[1, 0]
+
+    value = jax.jit(end)
+    expected = float(value(1.2 + 1e-4) - 2 * value(1.2) + value(1.2 - 1e-4)) / 1e-8
+    assert float(jax.hessian(end)(1.2)) == pytest.approx(expected, rel=1e-5)
 
 
 @slow
@@ -205,7 +215,7 @@ def test_fit_finds_a_length():
         TS,
         1.3 * np.sin(angle),
         y0=lambda length: released(1.0, length),
-        observe=lambda y: y[0],
+        observe=lambda length, y: y[0],
     )
     assert found.params == pytest.approx(1.3, rel=1e-6)
 
