@@ -234,7 +234,7 @@ class AdaptiveSteps(Control[History]):
             self.allowed(step),
             energies,
             efforts[1],
-            is_blind(norm, by_group, step.tableau.stages) & (dynamics.system.H is not None),
+            is_blind(step, norm, by_group) & (dynamics.system.H is not None),
             jnp.isfinite(total),
         )
 

@@ -265,13 +265,17 @@ def sizes_of(
     return Signs.of(jnp.stack([largest, relative(norms[:count], norms[0])], axis=1))
 
 
-def is_blind(norm: Norm, by_group: Array, stages: int) -> Bool[Array, "*lanes"]:
+def is_blind(step: Step, norm: Norm, by_group: Array) -> Bool[Array, "*lanes"]:
     """Whether the force is constant along the step, or so ragged that it can only be a tail."""
-    force, eps = Signs.of(by_group[:, -1]), epsilon(by_group)
+    force, eps, stages = Signs.of(by_group[:, -1]), epsilon(by_group), step.tableau.stages
+    is_flat = norm.is_flat
+    if step.dynamics.system.constraints is not None:
+        # H does not show their forces.
+        is_flat &= force.tilt + force.bow <= eps**0.5
     ragged = 4 * jnp.maximum(force.first_defect, force.last_defect) > force.tilt + force.bow
     # Where positions and momenta are one group, a constant force shows as a parabola.
     is_parabola = len(by_group[0]) == 1 and stages > 2 and force.bow <= FLAT * eps * norm.motion
-    return (norm.motion > eps**0.5) & (norm.is_flat | ragged | is_parabola)
+    return (norm.motion > eps**0.5) & (is_flat | ragged | is_parabola)
 
 
 def _worse(errors: Sizes) -> PerLane:
