@@ -257,6 +257,9 @@ def test_a_pendulum_bounces_off_a_wall(options):
     angle = reference(lambda t, y: [y[1], -9.81 * np.sin(y[0])], [1, 0])[:, 0]
     np.testing.assert_allclose(found.ys[:, 0], np.abs(np.sin(angle)), atol=3e-8)
     assert_kept(pendulum(), found)
+    soft = run(lambda t, y: y * jnp.array([1, 1, -0.5, -0.5]))
+    assert soft.dissipated[2] == 0 and soft.dissipated[3] == pytest.approx(0.75 * 19.62 * (1 - np.cos(1)))
+    assert_kept(pendulum(), soft)
     assert run(lambda t, y: y.at[2:].set(1.0)).status == jg.Status.CONSTRAINTS_BROKEN
 
 
