@@ -24,6 +24,8 @@ NAMES = (
     "structures",
     "quantum",
     "waves",
+    "events",
+    "constraints",
 )
 
 

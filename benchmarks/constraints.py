@@ -111,7 +111,7 @@ def growth():
         (_, steps), _ = once(ours, released(count), TARGET)
         seconds = warm_time(ours, released(count), TARGET)
         rows[count] = {"steps": int(steps), "seconds": seconds}
-        print(f"{count:4} rods: {seconds * 1e3:8.1f} ms, {steps:3} steps, {seconds / steps * 1e3:.2f} ms each")
+        print(f"{count:4} rods: {seconds * 1e3:8.1f} ms for {steps} steps")
     return rows
 
 

@@ -149,6 +149,8 @@ def _closed(term: PoissonTerm, solver: Solver, t: Time, y: Vector, args: PyTree)
     )
     if options.is_complex:
         raise ValueError("Diffrax's `Gauss` takes real systems only. Use `jaxgauss.solve`.")
+    if system.constraints is not None:
+        raise ValueError("Diffrax's `Gauss` cannot keep `constraints`. Use `jaxgauss.solve`.")
     model, inputs, _ = real_model(system, y, options, t)
     start_error = lax.stop_gradient(epsilon(t) * jnp.abs(t)).astype(y.dtype)
     return Dynamics.of(model, inputs, y, start_error=start_error), system, options

@@ -55,6 +55,7 @@ class Options:
     max_dt: Scalar | None = None
     events: tuple[Event, ...] = ()
     dense: bool = dataclasses.field(default=False, metadata=_STATIC)
+    invariants: Any = None
     interrupt: Int[Array, "2"] | None = None
     # What rounding to float32 took off each of `ts`, so that times since the start keep all digits.
     residue: Float[Array, " times"] | None = None
@@ -117,6 +118,7 @@ def read_options(
     max_dt: object = None,
     events: Event | Sequence[Event] = (),
     dense: bool = False,
+    invariants: Callable | None = None,
     is_batch: bool = False,
 ) -> Options:
     """Check all that can be checked without looking at values."""
@@ -137,6 +139,8 @@ def read_options(
         raise TypeError(
             "`inputs` must be a function t -> u. For measurements, use `sampled(times, values)`."
         )
+    if not (invariants is None or callable(invariants)):
+        raise TypeError("`invariants` must be one function of the state, which returns them all.")
     if progress:
         bar_class()
     return Options(
@@ -153,6 +157,7 @@ def read_options(
         max_dt=scalar(max_dt, "max_dt"),
         events=read_events(events),
         dense=bool(dense),
+        invariants=invariants,
         residue=on_device(residue) if ts.dtype == np.float32 and ts.shape[-1] > 1 else None,
     )
 

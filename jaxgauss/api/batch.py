@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ..arrays import number_array, on_device
 from ..events.event import Event
 from ..integrate import progress as progress_bar
+from ..integrate.keeping import is_keeping
 from ..integrate.problem import Path, Plan, Problem
 from ..routes.relay import Extras, integrate, solving
 from ..solvers.base import Solver
@@ -106,6 +107,7 @@ def _solve_chunk(
         problem, plan, _ = prepare(*first)
         # Lanes share their breakpoints, which a member's own `Timed` terms could move.
         alike = params is None or problem.breakpoints is None or not is_timed(problem.system)
+        alike = alike and not is_keeping(problem.system)
         if alike and len(problem.y0) <= TINY and solving(plan.routes)[0].takes_lanes:
             plan = dataclasses.replace(plan, progress=share)
             return _in_lanes(problem, plan, model, y0s, params, first[2])
@@ -343,6 +345,7 @@ def solve_batch(
     max_dt: ArrayLike | None = None,
     events: Event | Sequence[Event] = (),
     dense: bool = False,
+    invariants: Callable[[PyTree], PyTree] | None = None,
 ) -> Solution:
     """`solve` for many initial states or parameters, sharded over your mesh or all devices.
 
@@ -372,6 +375,7 @@ def solve_batch(
         max_dt,
         events,
         dense,
+        invariants,
         is_batch=True,
     )
     y0s, params, options = _read_members(system, y0s, params, options)

@@ -28,7 +28,7 @@ _LEAST_RTOL = 8
 SINGULAR_START = (
     "The energy `H` is NaN or infinite at `y0`. Look for a singularity there, such as two bodies "
     "in one place; for overflow, which float64 or other units cure; or for a mass matrix M(q) that "
-    "is not symmetric and positive definite."
+    "is not symmetric and positive definite, or a singular Lagrangian, whose ∂²L/∂v² is not."
 )
 
 

@@ -22,6 +22,7 @@ from ..operators.complex import from_parts, to_parts
 from ..operators.convert import Foreign
 from ..signals import FromStart, Signal
 from ..system import PoissonSystem, Timed, apply_at
+from ..system.constraints import Constraints, as_vector
 from ..system.energies import Friction, Hamiltonian, Loads, MechanicalEnergy, OfHalves, halves
 from ..system.forces import WithForce, blaming
 from ..system.mechanics import acts_on_momenta
@@ -32,6 +33,7 @@ from ..system.terms import Controlled, Term, Time, as_scalar, timed_like, untime
 from ..tracing.capture import ORDERS, Pure, capture
 from ..tracing.internals import is_transformed
 from .arguments import Inputs, Options
+from .consistency import check_method
 from .known import check_known
 
 # The names and arguments of the user's functions inside those that the library builds.
@@ -208,6 +210,26 @@ class _Closer:
             jump = None if event.reset is None else FromStart(capture(reset, *example))
             return event._with(FromStart(capture(condition, *example)), jump)
 
+    def kept(self, system: PoissonSystem, invariants: Callable | None) -> PoissonSystem:
+        """With its constraints and these invariants."""
+        y, g = self._vector(self.size), system.constraints
+        if g is not None:
+            with blaming("`constraints`", "Its argument is q."):
+                half = jax.eval_shape(halves, y)[0]
+                g = Constraints(capture(lambda q, g=g: g(q).astype(self.dtype), half))
+        if invariants is None:
+            return system._with(constraints=g)
+
+        def values(y: Vector) -> Vector:
+            found = invariants(self.shapes.unpack(self._inward(y)))
+            return as_vector(found, "invariants").astype(self.dtype)
+
+        with blaming("`invariants`", "Its argument is the state."):
+            captured = capture(values, y)
+        # The solvers and routes of a quadratic energy would make no moves.
+        H = capture(lambda y: jnp.zeros((), y.dtype), y) if system.H is None else system.H
+        return system._with(H=H, constraints=g, invariants=captured)
+
     def readout(self, sensors: Callable[[PyTree], PyTree]) -> Callable[[Array], PyTree]:
         def read(y: Array) -> PyTree:
             return as_tree(sensors(self.shapes.unpack(y)), "sensors(y)")
@@ -283,6 +305,9 @@ def closed(
         closer = dataclasses.replace(closer, is_complex=True)
         model, function, count = closer.model(system, inputs)
 
+    if system.constraints is not None or options.invariants is not None:
+        check_method(options)
+        model = closer.kept(model, options.invariants)
     requirements = (*system.requirements, *getattr(inputs, "requirements", ()))
     options = dataclasses.replace(options, dtype=dtype, is_complex=closer.is_complex)
     checked, fault = check_known(system._with(requirements=requirements), y0, options)
@@ -297,6 +322,7 @@ def closed(
     options = dataclasses.replace(
         options,
         inputs=function,
+        invariants=None,
         events=tuple(map(closer.event, options.events)),
         readout=None if options.readout is None else closer.readout(options.readout),
         breakpoints=breakpoints,

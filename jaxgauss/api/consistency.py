@@ -24,7 +24,7 @@ _DECADES = np.arange(12, -25, -1)
 def check_method(options: Options) -> None:
     if options.preserve != "energy":
         raise ValueError(
-            'The moves that keep `constraints` and `invariants` are not symplectic, and keep the '
+            "The moves that keep `constraints` and `invariants` are not symplectic, and keep the "
             'energy too. Leave `preserve="symplectic"` out.'
         )
     if not isinstance(options.solver, Picard | Newton | None):
@@ -45,12 +45,12 @@ def start_requirements(system: PoissonSystem, y0: Array) -> Iterator[Requirement
     yield Requirement(jnp.isfinite(misses + allowed), message)
     sizes = jnp.where(jnp.abs(misses) > allowed, jnp.abs(misses), 0).reshape(2, -1).max(axis=1)
     is_position = sizes[0] > 0
-    size = jnp.where(is_position, *sizes)
+    size = jnp.where(is_position, sizes[0], sizes[1])
     decade = jnp.clip(jnp.round(jnp.log10(nonzero(size))), _DECADES[-1], _DECADES[0])
     for what, applies in ("positions", is_position), ("velocities", ~is_position & (size > 0)):
         messages = tuple(
-            f"The {what} in `y0` miss the constraints by about {10.0**power:.0e}, which is more than "
-            "round-off. Start from `system.project(y0)`, the nearest state that meets them."
+            f"The {what} in `y0` miss the constraints by about {10.0**power:.0e}, which is more "
+            "than round-off. Start from `system.project(y0)`, the nearest state that meets them."
             for power in _DECADES
         )
         yield from map(Requirement, ~applies | (decade != _DECADES), messages)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import jax.numpy as jnp
@@ -50,6 +50,7 @@ def solve(
     max_dt: ArrayLike | None = None,
     events: Event | Sequence[Event] = (),
     dense: bool = False,
+    invariants: Callable[[PyTree], PyTree] | None = None,
 ) -> Solution:
     """Integrate y' = (J - R) ∇H + G u(t) by Gauss collocation.
 
@@ -82,6 +83,8 @@ def solve(
             might otherwise pass over.
         events: `Event`s to find. `Solution.events` has an entry for each.
         dense: Whether to keep the steps, for `Solution.evaluate`.
+        invariants: A function of the state whose values the exact flow keeps, such as momenta. The
+            steps then keep them to round-off too, beside H.
 
     Raises:
         ValueError: If an argument is invalid.
@@ -102,6 +105,7 @@ def solve(
         max_dt,
         events,
         dense,
+        invariants,
     )
     system, (y0, shapes) = read_system(system), read_state(y0, "y0")
     options = with_sensors(dataclasses.replace(options, shapes=shapes), sensors, system, len(y0))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..arrays import epsilon, nonzero
 from ..operators.base import Vector, dot
@@ -61,7 +61,7 @@ class Targets(NamedTuple):
 class Measured(NamedTuple):
     """All that is kept, at one state: the constraints, their rates, H, and the invariants.
 
-    Their gradients are the `rows`. They are also the `directions` in which to move, except that only
+    Their gradients are the `rows`. They are also the `directions` in which to move, but only
     momenta mend a rate. The rounding errors of the values are eps times their `sizes`.
     """
 
@@ -180,7 +180,9 @@ class Keeping(Closing):
         used = jnp.append(active, jnp.ones(len(others), bool))
         return jnp.append(jnp.zeros(len(active), others.dtype), others), used
 
-    def _moved(self, y: State, targets: Targets, scale: State, wanted: Array) -> tuple[State, Array]:
+    def _moved(
+        self, y: State, targets: Targets, scale: State, wanted: Array
+    ) -> tuple[State, Array]:
         """The state on its targets, and whether the moves have come to an end."""
         t, eps = jnp.zeros_like(y[0]) if targets.t is None else targets.t, epsilon(y)
 
@@ -215,7 +217,8 @@ class Keeping(Closing):
         is_rate = (np.arange(pushed.shape[1]) // max(len(active), 1) == 1) & (count > 0)
         both = both._replace(sizes=both.sizes + jnp.where(is_rate, pushed, 0))
         first, last = (Measured(*(x[i] for x in both)) for i in range(2))
-        target, gain = self._target(Target(*memory[:2]), step, *both.values[:, count], curve.done)
+        before, after = both.values[:, count]
+        target, gain = self._target(Target(*memory[:2]), step, before, after, curve.done)
 
         # Only a reset takes the start of a step off its targets.
         (rows, _), lengths = first.scaled(scale)
@@ -234,7 +237,11 @@ class Keeping(Closing):
             pair = jnp.stack([aims, first.values.at[count].add(gain)]), jnp.array([1, _CLEAR])
             moves = jax.vmap(lambda aims, clear: _move(last, aims, used, scale, clear))(*pair)
             size, error = jnp.max(jnp.abs(moves), axis=1)
-            move = moves[0] * scale * jnp.where(step.h != 0, self.rtol / jnp.maximum(size, self.rtol), 0)
+            move = (
+                moves[0]
+                * scale
+                * jnp.where(step.h != 0, self.rtol / jnp.maximum(size, self.rtol), 0)
+            )
             excess = jnp.maximum(error - left_by_sweeps(step), 0) / review.allowed
             excess, stands = jnp.where(turns, _TURNED, excess), jnp.bool_(True)
             is_lost = turns & (jnp.max(jnp.abs(ends[1] - ends[0]) / nonzero(scale)) < _SUDDEN)
@@ -277,7 +284,9 @@ class Keeping(Closing):
             return curve
         system, (ends, times) = step.dynamics.system, both_ends(step, curve.increments)
         before, after = jax.vmap(lambda y, t: energy_at(system, y, t))(ends, times)
-        energy = (after if step.dynamics.has_timed_energy else before) + curve.done[0] - curve.done[1]
+        energy = (
+            (after if step.dynamics.has_timed_energy else before) + curve.done[0] - curve.done[1]
+        )
         aims = self._aims(Targets(energy, None, _of_invariants(system, step.y), _active(system)))
         scale = self._scale(step, ends)
 
@@ -285,4 +294,6 @@ class Keeping(Closing):
             return y + scale * _move(measure(system, times[1], y), *aims, scale), None
 
         moved = lax.scan(improve, curve.end, length=_MOVES_DERIVED)[0]
-        return curve._replace(end=with_derivatives(curve.end, moved), done=self._saved_work(curve.done))
+        return curve._replace(
+            end=with_derivatives(curve.end, moved), done=self._saved_work(curve.done)
+        )

@@ -80,7 +80,9 @@ class Constraints(eqx.Module):
         if self.active is None:
             return -dot(_least(gram, needed), A)
         gram, needed = restricted(gram, self.active), jnp.where(self.active, needed, 0)
-        multipliers = cho_solve(cho_factor(gram), needed) if len(A) > _FEW else _solved(gram, needed)
+        multipliers = (
+            cho_solve(cho_factor(gram), needed) if len(A) > _FEW else _solved(gram, needed)
+        )
         return -jnp.sum(multipliers[:, None] * A, axis=0)
 
     def multipliers(self, energy: OfHalves, t: Time, y: Vector, slope: Vector) -> Vector:
@@ -117,10 +119,12 @@ class Constraints(eqx.Module):
             inverse = jax.vmap(_least, (None, 1))(gram, A)
             tangent, pull = one - dot(inverse, A), -dot(z, inverse)
             bend = jax.hessian(lambda z: dot(pull, misses(z)))(z)
-            slide = jnp.linalg.solve(one + along * dot(dot(tangent, bend), tangent), dot(tangent, z))
+            slide = jnp.linalg.solve(
+                one + along * dot(dot(tangent, bend), tangent), dot(tangent, z)
+            )
             return z - dot(inverse, misses(z)) - along * slide, None
 
-        phases = np.repeat(np.array([0, 1], y.dtype), _ITERATIONS)
+        phases = jnp.repeat(jnp.array([0, 1], y.dtype), _ITERATIONS)
         z = lax.scan(improve, jnp.zeros_like(start), phases)[0]
         q = start + dot(root, z)
         sizes = jnp.abs(jax.jacrev(self)(q)).sum(axis=1) * jnp.abs(jnp.append(q, start)).max()
@@ -150,7 +154,7 @@ def eliminated(table: Float[Array, "m k"]) -> tuple[Float[Array, "m k"], Vector]
         row = row / pivot
         return jnp.where(numbers[:, None] == k, row, table - column * row), pivot[0, 0]
 
-    return lax.scan(clear, table, numbers)
+    return lax.scan(clear, table, jnp.asarray(numbers))
 
 
 def _solved(gram: Square, rhs: Vector) -> Vector:

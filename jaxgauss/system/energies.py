@@ -42,7 +42,7 @@ def square_at(
     return operator
 
 
-def _kinetic(mass: AnyOperator, p: Vector) -> Float[Array, ""]:
+def kinetic(mass: AnyOperator, p: Vector) -> Float[Array, ""]:
     """½ pᵀM⁻¹p. It is NaN unless M is symmetric and positive definite."""
     if isinstance(mass, Operator):
         mass = materialise(mass.mv, len(p), p.dtype)
@@ -112,7 +112,7 @@ class MechanicalEnergy(OfHalves):
     def _rest(self, t: Time, q: Vector, p: Vector) -> Float[Array, ""]:
         total = jnp.zeros((), q.dtype)
         if self.mass is not None:
-            total = total + _kinetic(square_at(self.mass, "M", t, q), p)
+            total = total + kinetic(square_at(self.mass, "M", t, q), p)
         return total if self.V is None else total + as_scalar(value_at(self.V, "V", t, q), "V")
 
     def at(self, t: Time, q: Vector, p: Vector) -> Float[Array, ""]:

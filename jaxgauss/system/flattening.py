@@ -16,6 +16,7 @@ from ..operators.base import AnyOperator, MatrixFree, Operator, shape_of
 from ..operators.blocks import BlockDiagonal, Canonical, OnMomenta
 from ..operators.convert import Foreign, as_operator
 from ..tracing.capture import Pure
+from .constraints import Constraints
 from .energies import Friction, Hamiltonian, Loads, MechanicalEnergy, OfHalves
 from .forces import Push
 from .masses import Masses, is_operator
@@ -171,7 +172,7 @@ def open_masses(terms: Terms) -> Masses | None:
 
 
 def flat_terms(terms: Terms, shapes: Shapes, name: str) -> dict[str, Any]:
-    """J, Q, R, G, H and `force`, for the vector of a state that is called `name`."""
+    """J, Q, R, G, H, `force` and `constraints`, for the vector of a state that is called `name`."""
     whole = positions = _Space(shapes, f"`{name}`")
     if isinstance(terms["J"], Canonical):
         is_fixed = bool(_found(terms, lambda x: isinstance(x, Pure))) or shapes.is_flat
@@ -181,6 +182,8 @@ def flat_terms(terms: Terms, shapes: Shapes, name: str) -> dict[str, Any]:
     def flat(term: Any, key: str) -> Any:
         if positions is not whole and (built := _mechanical(term, key, positions)) is not None:
             return built
+        if key == "constraints":
+            return term and Constraints(positions.function(term.function, 1))
         if key == "force":
             return whole.field(term, 1, "force(t, y)")
         return whole.function(term, 1) if key == "H" else whole.term(term, key)

@@ -51,7 +51,9 @@ def _velocities(L: Callable[[Vector], Array], p: Vector) -> Vector:
 def _nan_if_singular(mass: Float[Array, "n n"]) -> Float[Array, ""]:
     """Or zero. A gradient does not compute it."""
     mass = lax.stop_gradient(mass)
-    is_definite = jnp.all(eliminated(mass)[1] > _ROUNDINGS * epsilon(mass) * jnp.abs(mass.diagonal()))
+    is_definite = jnp.all(
+        eliminated(mass)[1] > _ROUNDINGS * epsilon(mass) * jnp.abs(mass.diagonal())
+    )
     return jnp.where(is_definite, 0, jnp.nan).astype(mass.dtype)
 
 

@@ -61,9 +61,12 @@ def hamiltonian_terms(
 
 
 def second_order_terms(
-    M: TermLike, V: Energy | None, force: Force | None, **others: TermLike | None
+    M: TermLike, V: Energy | None, force: Force | None, is_free: bool, **others: TermLike | None
 ) -> tuple[dict, tuple[Requirement, ...], bool]:
-    """The keywords of a `PoissonSystem`, what M requires, and whether some masses are zero."""
+    """The keywords of a `PoissonSystem`, what M requires, and whether some masses are zero.
+
+    It `is_free` unless it has constraints.
+    """
     if M is None:
         raise TypeError("`M` must be a matrix, the masses, or a function of q.")
     parts = _read_parts(**others)
@@ -82,12 +85,12 @@ def second_order_terms(
             return _terms(MechanicalEnergy(mass, None, K, V), half, parts, force), (), False
         if half is None:
             raise ValueError("At least one of `M`, `K`, `C` and `B` must have a known shape.")
-        is_linear = not any(map(callable, (V, force, *parts.values())))
+        is_linear = is_free and not any(map(callable, (V, force, *parts.values())))
         may_be_zero = isinstance(K, Sparse) and is_linear
         inverse, checks = inverse_mass(mass, half, may_be_zero)
         massless = may_be_zero and lacks_mass(mass)
     terms = _terms(MechanicalEnergy(None, inverse, K, V), half, parts, force)
     # With a force the system is not linear anyway, and a general energy gets second-order sweeps.
-    if V is None and force is None:
+    if V is None and force is None and is_free:
         terms |= {"Q": BlockDiagonal(half, K, inverse), "H": None}
     return terms, checks, massless

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from ..operators.base import AnyOperator, Vector, apply
 from ..operators.blocks import BlockDiagonal, OnMomenta
+from .constraints import Constraints
 from .energies import OfHalves, halves
 from .forces import Force, force_at
 from .terms import Term, Time, apply_at, untimed
@@ -26,6 +27,7 @@ class Mechanics(NamedTuple):
     R: Term | None
     G: Term | None
     push: Force | None = None
+    constraints: Constraints | None = None
 
     @property
     def inverse_mass(self) -> AnyOperator | None:
@@ -56,4 +58,7 @@ class Mechanics(NamedTuple):
             force = force + halves(apply_at(self.G, "G", y, u, t))[1]
         if self.push is not None:
             force = force + halves(force_at(self.push, t, y))[1]
-        return force
+        if self.constraints is None:
+            return force
+        slope = jnp.concatenate([gradients[1], force])
+        return force + self.constraints.force(self.energy, t, y, slope)

@@ -20,7 +20,7 @@ System = TypeVar("System", bound="PoissonSystem")
 
 
 def terms_of(system: "PoissonSystem") -> dict[str, Any]:
-    return {name: getattr(system, name) for name in ("J", "Q", "R", "G", "H", "force")}
+    return {name: getattr(system, name) for name in (*"JQRGH", "force", "constraints")}
 
 
 def on_vectors(system: System, shapes: Shapes, name: str) -> System:

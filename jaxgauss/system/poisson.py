@@ -19,9 +19,11 @@ from ..operators.fourier import Fourier
 from ..operators.inverse import Inverse, reciprocal
 from ..status import Requirement
 from ..tracing.modes import usual_modes
+from .constraints import Constraints
 from .energies import Hamiltonian, MechanicalEnergy, OfHalves, halves, square_at
 from .flattening import open_masses
 from .forces import Force, force_at, read_force
+from .legendre import Legendre
 from .linearization import LinearForce, input_matrix, is_linear_rest, linear_terms
 from .masses import Masses
 from .mechanical import hamiltonian_terms, second_order_terms
@@ -41,6 +43,7 @@ from .terms import (
     as_term,
     common_size,
     operator_at,
+    timed_like,
     untimed,
     value_at,
 )
@@ -77,6 +80,9 @@ class PoissonSystem(eqx.Module):
     requirements: tuple[Requirement, ...]
     H: Any = None
     force: Any = None
+    constraints: Constraints | None = None
+    # Those of a solve, as the core holds them.
+    invariants: Callable[[Vector], PyTree] | None = None
 
     def __init__(
         self,
@@ -110,6 +116,7 @@ class PoissonSystem(eqx.Module):
         self.G = None if G is None else as_term(G, "G")
         self.H = None if H is None else as_pytree(H)
         self.force, self.requirements = read_force(force, "t, y"), requirements
+        self.constraints = self.invariants = None
         _ = self.size  # Raises if the shapes disagree.
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -141,7 +148,7 @@ class PoissonSystem(eqx.Module):
             map(acts_on_momenta, (R, G, self.force))
         )
         if is_mechanical and isinstance(energy, OfHalves):
-            return Mechanics(energy, R, G, self.force)
+            return Mechanics(energy, R, G, self.force, self.constraints)
         return None
 
     @usual_modes()
@@ -175,6 +182,27 @@ class PoissonSystem(eqx.Module):
         return shapes.unpack(slope_at(system, y, effort_at(system, y, time), drive, time))
 
     @usual_modes()
+    def project(self, y: PyTree, t: ArrayLike | None = None) -> PyTree:
+        """The state nearest to the one state `y` that meets the constraints. It is differentiable.
+
+        The positions are the nearest in the metric of the masses. The momenta then take the impulse
+        that stops all motion across the constraints.
+
+        Raises:
+            ValueError: If none is found. Where values are traced, the state is NaN instead.
+        """
+        system, shapes, y, _, time = _read_point(self, y, None, t)
+        if (mechanics := system.mechanics()) is None or system.constraints is None:
+            return shapes.unpack(y)
+        found = system.constraints.nearest(mechanics.energy, time, y)
+        if is_known(found) and not np.isfinite(found).all():
+            raise ValueError(
+                "No state near `y` meets the constraints. Start from a closer one, where their "
+                "gradients are not zero, and check that they can all be met."
+            )
+        return shapes.unpack(found)
+
+    @usual_modes()
     def linearize(
         self, y: PyTree, u: ArrayLike | None = None, t: ArrayLike | None = None
     ) -> "PoissonSystem":
@@ -187,6 +215,8 @@ class PoissonSystem(eqx.Module):
         Raises:
             ValueError: If `y` is not an equilibrium.
         """
+        if self.constraints is not None:
+            raise ValueError("`linearize` takes no `constraints`. Use minimal coordinates for it.")
         system, _, y, drive, time = with_point(self, y, u, t)
         if jnp.iscomplexobj(rate := system.vector_field(y, u, time)):
             raise ValueError("`linearize` needs a real system. Write it for Re y and Im y.")
@@ -236,6 +266,7 @@ class PoissonSystem(eqx.Module):
         *,
         V: Energy | None = None,
         force: Force | None = None,
+        constraints: Callable[[PyTree], PyTree] | None = None,
     ) -> "SecondOrderSystem":
         """A mechanical system with the energy ½ vᵀMv + ½ qᵀKq + V(q), and the state (q, p = M v).
 
@@ -251,8 +282,9 @@ class PoissonSystem(eqx.Module):
                 input, or a diagonal if there is one input for each q.
             V: A function q -> potential energy.
             force: A function (t, q, v) -> any further force, like q. Its work counts as `supplied`.
+            constraints: A function q -> the numbers that must stay zero. They may be redundant.
         """
-        return SecondOrderSystem(M, K, C, B, V=V, force=force)
+        return SecondOrderSystem(M, K, C, B, V=V, force=force, constraints=constraints)
 
     @staticmethod
     def from_hamiltonian(
@@ -261,12 +293,35 @@ class PoissonSystem(eqx.Module):
         B: TermLike | None = None,
         *,
         force: Force | None = None,
+        constraints: Callable[[PyTree], PyTree] | None = None,
     ) -> "PoissonSystem":
         """q' = ∂H/∂p and p' = -∂H/∂q - C q' + B u, for `H(q, p)`. The state is (q, p).
 
-        `C`, `B` and `force` are as in `from_second_order`.
+        The other arguments are as in `from_second_order`.
         """
-        return PoissonSystem(**hamiltonian_terms(H, C, B, force))
+        free = PoissonSystem(**hamiltonian_terms(H, C, B, force))
+        return free._with(constraints=Constraints.read(constraints))
+
+    @staticmethod
+    def from_lagrangian(
+        L: Energy,
+        C: TermLike | None = None,
+        B: TermLike | None = None,
+        *,
+        force: Force | None = None,
+        constraints: Callable[[PyTree], PyTree] | None = None,
+    ) -> "SecondOrderSystem":
+        """The system of `L(q, v)`, whose ∂²L/∂v² must be positive definite.
+
+        The state is (q, p) with p = ∂L/∂v, so build it with `state(q, v)`. The energy is p·v - L.
+        The other arguments are as in `from_second_order`.
+        """
+        if not is_state_function(L):
+            raise TypeError(f"`L` must be a function (q, v) -> number; got {type(L).__name__}.")
+        H = timed_like(Legendre(as_pytree(L)), L)
+        return LagrangianSystem(
+            PoissonSystem.from_hamiltonian(H, C, B, force=force, constraints=constraints)
+        )
 
     def _with(self, **fields: object) -> Self:
         """A copy with other fields, which are taken as they are."""
@@ -290,10 +345,13 @@ class SecondOrderSystem(PoissonSystem):
         *,
         V: Energy | None = None,
         force: Force | None = None,
+        constraints: Callable[[PyTree], PyTree] | None = None,
         requirements: tuple[Requirement, ...] = (),
     ):
-        terms, on_masses, self.has_massless = second_order_terms(M, V, force, K=K, C=C, B=B)
-        super().__init__(**terms, requirements=requirements + on_masses)
+        is_free = constraints is None
+        terms, checks, self.has_massless = second_order_terms(M, V, force, is_free, K=K, C=C, B=B)
+        super().__init__(**terms, requirements=requirements + checks)
+        self.constraints = Constraints.read(constraints)
 
     @property
     def M(self) -> Term:
@@ -326,10 +384,7 @@ class SecondOrderSystem(PoissonSystem):
         """
         masses, allows = open_masses(terms_of(self)), functools.partial(fits, self)
         y, shapes = joined(positions, velocities, like, self.J.half, masses, allows)
-        system = on_vectors(self, shapes, "positions")
-        return shapes.unpack(
-            _vectorised(functools.partial(_with_momenta, system._inertia()), "(n)", y, t)
-        )
+        return shapes.unpack(_vectorised(self._with_momenta(shapes), "(n)", y, t))
 
     @usual_modes()
     def positions(self, y: PyTree, *, like: PyTree = None) -> PyTree:
@@ -347,6 +402,10 @@ class SecondOrderSystem(PoissonSystem):
         half = shapes.half("y")
         return half.unpack(_vectorised(system._velocity, "(k)", real_array(y, "y"), t))
 
+    def _with_momenta(self, shapes: Shapes) -> Callable[[Vector, Time], Vector]:
+        """The function from (q, v) to (q, p), as vectors of these shapes."""
+        return functools.partial(_with_momenta, on_vectors(self, shapes, "positions")._inertia())
+
     def _inertia(self) -> Term:
         """What turns velocities into the second half of a state."""
         return self.M
@@ -355,6 +414,27 @@ class SecondOrderSystem(PoissonSystem):
         mechanics = self.mechanics()
         assert mechanics is not None
         return mechanics.velocity(*halves(y), t)
+
+
+class LagrangianSystem(SecondOrderSystem):
+    """One from `PoissonSystem.from_lagrangian`, with state (q, ∂L/∂v)."""
+
+    def __init__(self, of: PoissonSystem):
+        vars(self).update(vars(of), has_massless=False)
+
+    @property
+    def M(self) -> Term:
+        raise AttributeError("A system from a Lagrangian has no `M`. Its masses are ∂²L/∂v².")
+
+    def _with_momenta(self, shapes: Shapes) -> Callable[[Vector, Time], Vector]:
+        legendre, half = getattr(untimed(self.H), "function", None), shapes.half("positions")
+        momenta = timed_like(untimed(legendre).momenta, legendre)  # type: ignore[attr-defined]
+
+        def convert(both: Vector, t: Time) -> Vector:
+            q, v = halves(both)
+            return jnp.append(q, value_at(momenta, "L", t, half.unpack(q), half.unpack(v)))
+
+        return convert
 
 
 def constant_operators(system: PoissonSystem) -> dict[str, AnyOperator]:
@@ -393,7 +473,7 @@ def linear_part(system: PoissonSystem) -> PoissonSystem | None:
     if Q is None and isinstance(energy, MechanicalEnergy) and isinstance(system.J, Canonical):
         if energy.inverse is not None and energy.K is not None:
             Q = BlockDiagonal(system.J.half, energy.K, energy.inverse)
-    if Q is None or callable(system.J):
+    if Q is None or callable(system.J) or system.constraints is not None:
         return None
     return system._with(Q=Q, R=None if callable(system.R) else system.R, G=None, H=None, force=None)
 
@@ -434,7 +514,7 @@ def energy_and_effort(system: PoissonSystem, y: Vector, t: Time = None) -> tuple
 def slope_at(
     system: PoissonSystem, y: Vector, effort: Vector, u: Array | None, t: Time = None
 ) -> Vector:
-    """(J - R) e + G u + force, with the operators taken at `y`."""
+    """(J - R) e + G u + force and the constraints' forces, with the operators taken at `y`."""
     if u is not None and isinstance(system.J, Controlled):
         slope, u = system.J.times(u, effort), None
     else:
@@ -443,11 +523,14 @@ def slope_at(
         slope = slope - apply_at(system.R, "R", y, effort, t)
     if system.force is not None:
         slope = slope + force_at(system.force, t, y)
-    if u is None:
+    if u is not None:
+        if system.G is None:
+            raise ValueError("An input `u` was given, but the system has no `G` to apply it.")
+        slope = slope + apply_at(system.G, "G", y, u, t)
+    if system.constraints is None or (mechanics := system.mechanics()) is None:
         return slope
-    if system.G is None:
-        raise ValueError("An input `u` was given, but the system has no `G` to apply it.")
-    return slope + apply_at(system.G, "G", y, u, t)
+    reaction = system.constraints.force(mechanics.energy, t, y, slope)
+    return slope + jnp.concatenate([jnp.zeros_like(reaction), reaction])
 
 
 def _with_momenta(M: Term, both: Vector, t: Time) -> Vector:

@@ -39,7 +39,9 @@ def assert_kept(system, found, tolerance=2e-14):
     assert np.abs(defect).max() < tolerance * max(np.abs(found.energy).max(), 10)
 
 
-@pytest.mark.parametrize("options", [{}, pytest.param({"dt": 0.02, "order": 8}, marks=slow)], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"dt": 0.02, "order": 8}, marks=slow)], ids=str
+)
 def test_a_pendulums_period_and_rod_force(options):
     period = 4 * ellipk(np.sin(1.0) ** 2) / np.sqrt(9.81)
     found = jg.solve(pendulum(), released(2.0), np.linspace(0, period, 13), **options)
@@ -258,7 +260,9 @@ def test_a_pendulum_bounces_off_a_wall(options):
     np.testing.assert_allclose(found.ys[:, 0], np.abs(np.sin(angle)), atol=3e-8)
     assert_kept(pendulum(), found)
     soft = run(lambda t, y: y * jnp.array([1, 1, -0.5, -0.5]))
-    assert soft.dissipated[2] == 0 and soft.dissipated[3] == pytest.approx(0.75 * 19.62 * (1 - np.cos(1)))
+    assert soft.dissipated[2] == 0 and soft.dissipated[3] == pytest.approx(
+        0.75 * 19.62 * (1 - np.cos(1))
+    )
     assert_kept(pendulum(), soft)
     assert run(lambda t, y: y.at[2:].set(1.0)).status == jg.Status.CONSTRAINTS_BROKEN
 
@@ -293,7 +297,9 @@ def circle(q):
 
 
 def test_what_cannot_keep_constraints_says_so():
-    system = pickle.loads(pickle.dumps(jg.PoissonSystem.from_second_order([1, 1], constraints=circle)))
+    system = pickle.loads(
+        pickle.dumps(jg.PoissonSystem.from_second_order([1, 1], constraints=circle))
+    )
     for options, message in ({"solver": jg.BFGS()}, "BFGS"), ({"preserve": "symplectic"}, "Leave"):
         with pytest.raises(ValueError, match=message):
             jg.solve(system, [1, 0, 0, 1], TS, **options)

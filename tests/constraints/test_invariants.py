@@ -106,6 +106,8 @@ def test_a_timed_lagrangian_of_a_tree_with_a_constraint():
 
 @pytest.mark.parametrize("power", [2, 4])
 def test_a_singular_lagrangian_is_named(power):
-    system = jg.PoissonSystem.from_lagrangian(lambda q, v: (0.1 * v[0] + 0.3 * v[1]) ** power - q @ q)
+    system = jg.PoissonSystem.from_lagrangian(
+        lambda q, v: (0.1 * v[0] + 0.3 * v[1]) ** power - q @ q
+    )
     with pytest.raises(ValueError, match="singular Lagrangian"):
         jg.solve(system, system.state([1, 0], [1, 1]), TS)
