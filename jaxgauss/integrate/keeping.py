@@ -259,12 +259,12 @@ class Keeping(Closing):
 
     def _turns_over(self, step: Step, increments: Stacked, *ends: Measured) -> Bool[Array, ""]:
         """Whether the active constraints change their orientation, as where they lose rank."""
-        g = step.dynamics.system.constraints
-        if g is None or g.active is None:
+        g, active = step.dynamics.system.constraints, _active(step.dynamics.system)
+        if g is None:
             return jnp.bool_(False)
         middle = jax.jacrev(g)(halves(step.states(increments)[len(increments) // 2])[0])
         outer = jnp.stack([x.rows[: len(middle), : middle.shape[1]] for x in ends])
-        pivots = jax.vmap(lambda A: eliminated(restricted(dot(A, middle.T), g.active))[1])(outer)
+        pivots = jax.vmap(lambda A: eliminated(restricted(dot(A, middle.T), active))[1])(outer)
         return jnp.any(pivots <= 0)
 
     def _is_changing(self, step: Step, rows: Float[Array, "k n"], scale: State) -> Bool[Array, ""]:

@@ -29,6 +29,7 @@ from .masses import Masses
 from .mechanical import hamiltonian_terms, second_order_terms
 from .mechanics import Mechanics, acts_on_momenta
 from .pairing import fits, on_vectors, terms_of, with_point, with_states
+from .shapes import Shapes
 from .states import joined
 from .terms import (
     Controlled,
@@ -191,7 +192,7 @@ class PoissonSystem(eqx.Module):
         Raises:
             ValueError: If none is found. Where values are traced, the state is NaN instead.
         """
-        system, shapes, y, _, time = _read_point(self, y, None, t)
+        system, shapes, y, _, time = with_point(self, y, None, t)
         if (mechanics := system.mechanics()) is None or system.constraints is None:
             return shapes.unpack(y)
         found = system.constraints.nearest(mechanics.energy, time, y)
