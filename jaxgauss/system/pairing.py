@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..arrays import number_array, real_array
 from .flattening import flat_terms, open_masses
 from .shapes import Shapes, as_tree, packed
-from .states import read_states
+from .states import read_states, takes_vectors
 
 if TYPE_CHECKING:
     from .poisson import PoissonSystem
@@ -56,7 +56,8 @@ def fits_built(build: Callable[[PyTree], "PoissonSystem"], params: PyTree, shape
 def with_states(
     system: System, y: PyTree, like: PyTree, axes_matter: bool = True
 ) -> tuple[System, Array, Shapes]:
-    y, shapes = read_states(y, "y", functools.partial(fits, system), like, axes_matter)
+    allows, takes = (functools.partial(test, system) for test in (fits, takes_vectors))
+    y, shapes = read_states(y, "y", allows, like, axes_matter, takes)
     if shapes.is_flat and system.size not in (None, shapes.size):
         raise ValueError(f"`y` must have {system.size} entries on its last axis; got {y.shape}.")
     return on_vectors(system, shapes, "y"), y, shapes
