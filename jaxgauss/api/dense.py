@@ -19,6 +19,7 @@ from ..integrate.problem import Path, Plan, Problem
 from ..operators.complex import from_parts
 from ..routes.relay import integrate
 from ..status import Requirement, Status
+from ..tracing.control import with_derivatives
 from .compiled import compiled
 from .outcome import Verdict
 
@@ -32,15 +33,6 @@ class Layout(Protocol):
     """Turns flat states, with any leading axes, into the user's tree. It is hashable."""
 
     def unpack(self, x: Array) -> PyTree: ...
-
-
-@jax.custom_jvp
-def with_derivatives(value: Array, of: Array) -> Array:
-    """`value`, with the derivatives `of` an equal one, which is computed only for them."""
-    return value
-
-
-with_derivatives.defjvp(lambda primals, tangents: (with_derivatives(*primals), tangents[1]))
 
 
 class Dense(eqx.Module):

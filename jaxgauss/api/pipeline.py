@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arrays import is_known
+from ..integrate.keeping import is_keeping
 from ..integrate.problem import Path, Plan, Problem
 from ..operators.base import apply
 from ..operators.complex import from_parts
@@ -24,13 +25,14 @@ from ..solvers.rational_krylov import mass_requirements
 from ..status import MAX_STEPS, Requirement, Status
 from ..system.poisson import PoissonSystem, energy_at
 from ..system.terms import Timed
-from ..tracing.control import anywhere
+from ..tracing.control import anywhere, with_derivatives
 from ..tracing.internals import is_traced
 from . import checks
 from .arguments import Options, check_output_size
 from .building import cast, make_problem
 from .compiled import is_staged
-from .dense import Dense, with_derivatives
+from .consistency import multipliers, start_requirements
+from .dense import Dense
 from .outcome import Verdict
 from .running import interrupt_flag
 from .solution import Occurrences, Solution
@@ -85,6 +87,7 @@ def prepare(system: PoissonSystem, y0: Array, options: Options) -> tuple[Problem
             *system.requirements,
             *mass_requirements(problem.system, problem.y0, allows_massless, options.checked),
             *checks.argument_requirements(problem.y0, options),
+            *start_requirements(problem.system, problem.y0),
             *checks.model_requirements(problem.system, problem.y0, checked),
         ]
     )
@@ -115,7 +118,9 @@ def conclude(
     # A NaN state must not reach the model's gradient by way of an energy that nobody uses.
     known = jnp.isfinite(ys[:, 0]) & (report.status != Status.INVALID_INPUT.value)
     if energy is None:
-        harmless = jnp.where(known[:, None], ys, problem.y0 if problem.events else 1)
+        harmless = jnp.where(
+            known[:, None], ys, problem.y0 if problem.events or is_keeping(system) else 1
+        )
         energy = jax.vmap(lambda y, t: energy_at(system, y, t))(harmless, problem.ts[:count])
     else:
         balance = energy_at(system, problem.y0, problem.ts[0]) + work[:, 0] - work[:, 1]
@@ -136,7 +141,8 @@ def conclude(
     dense = None
     if report.nodes is not None:
         dense = Dense.of(problem, plan, path, report.nodes, start, options.is_complex)
-    return dataclasses.replace(solution, events=events, _dense=dense), verdict
+    forces = multipliers(problem, ys, known)
+    return dataclasses.replace(solution, events=events, _dense=dense, multipliers=forces), verdict
 
 
 def solve_one(

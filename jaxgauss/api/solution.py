@@ -45,6 +45,7 @@ class Solution(eqx.Module):
         status: Why not: an integer that compares equal to a `Status`.
         stats: The counts `steps`, `iterations` and `matvecs`.
         events: For each `Event` that was given, its times `ts`, its states `ys` and their `count`.
+        multipliers: With constraints, λ at each saved time. Their force is -Aᵀλ, for the Jacobian A.
     """
 
     ts: Float[Array, "*batch times"]
@@ -58,6 +59,7 @@ class Solution(eqx.Module):
     _route: Int[Array, "*batch"] | None = None
     events: tuple[Occurrences, ...] = ()
     _dense: Dense | None = None
+    multipliers: Float[Array, "*batch times m"] | None = None
 
     def evaluate(self, t: ArrayLike) -> PyTree[Inexact[Array, "..."]]:
         """The whole state at any times within the run. It needs `dense=True`.

@@ -100,9 +100,10 @@ class PullBack:
         def curve_of(point: tuple, x: Stacked) -> Curve:
             at = self.step_of(record, *point)
             increments, nothing = at.increments(x), jnp.zeros((2, *at.h.shape), x.dtype)
-            if total.work is None:
+            if total.work is None and not stepper.balance.has_derivatives:
                 return Curve(at.y, increments, at.y + increments.sum(0), nothing, nothing, None)
-            return Curve.of(shifted(at, increments), increments, nothing, stepper.control.reads)
+            curve = Curve.of(shifted(at, increments), increments, nothing, stepper.control.reads)
+            return stepper.balance.finished(at, curve)
 
         curve, through_curve = jax.vjp(curve_of, point, unknowns)
         seed = jax.tree.map(jnp.zeros_like, curve)._replace(end=total.state)

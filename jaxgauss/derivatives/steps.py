@@ -17,6 +17,7 @@ from ..integrate.problem import Path, Plan, Problem, Report
 from ..integrate.stepping import Stepper
 from ..solvers.base import Workspace
 from ..solvers.inverses import Linear
+from ..solvers.modal import ModalStep
 from ..stacked import Stacked
 from ..status import Status
 from .implicit import Linearised, attach
@@ -155,6 +156,10 @@ def adjoint(
     def afresh() -> Total:
         # The forward passes carry derivatives only if this adjoint is itself differentiated.
         stepper = _stepper(problem, plan, varied or wanted, differentiated=varied is not None)
+        is_wave = stepper.kind is ModalStep and varied is None and not problem.events
+        if is_wave and isinstance(stepper.watcher, Shadow):
+            shadow = stepper.watcher.for_wave(stepper, cotangent.ys)
+            stepper = dataclasses.replace(stepper, watcher=shadow)
         return _from_checkpoints(PullBack(stepper, wanted, cotangent))
 
     if plan.tape is None or varied is not None:

@@ -20,6 +20,7 @@ from ..integrate.balance import Closing, Target
 from ..integrate.control import Span, status_code
 from ..integrate.estimate import legendre_expansion
 from ..integrate.grid import entry
+from ..integrate.keeping import Targets
 from ..integrate.norm import first_scale
 from ..integrate.stepping import Position, Segment, Stepper, compensated
 from ..integrate.work import exchanges_energy
@@ -288,7 +289,7 @@ class EventStepper(Stepper[Workspace]):
         control, balance = at.control, at.balance
         if memory.part is None:
             control = control._replace(scale=first_scale(self._values[0], y))
-        if isinstance(balance, Target):
+        if isinstance(balance, Target | Targets):
             balance = balance._replace(energy=balance.energy + jumped.gain)
         work, error = compensated(at.work, at.work_compensation, jumped.work, jnp.bool_(True))
         return at._replace(

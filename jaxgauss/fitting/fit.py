@@ -42,11 +42,22 @@ def _read_solve_options(given: dict[str, Any]) -> Options:
         raise TypeError(
             f"`fit` has no argument `{unknown[0]}`. It passes on only {', '.join(SOLVE_OPTIONS)}."
         )
-    dt, order, rtol, solver, inputs, max_steps, max_dt = map(given.get, SOLVE_OPTIONS[:-1])
+    dt, order, rtol, solver, inputs, max_steps, max_dt = map(given.get, SOLVE_OPTIONS[:-2])
     preserve = given.get("preserve", "energy")
     for function in inputs if isinstance(inputs, list | tuple) else [inputs]:
         options = read_options(
-            [0], dt, order, rtol, solver, function, False, False, preserve, max_steps, max_dt
+            [0],
+            dt,
+            order,
+            rtol,
+            solver,
+            function,
+            False,
+            False,
+            preserve,
+            max_steps,
+            max_dt,
+            invariants=given.get("invariants"),
         )
     if isinstance(inputs, list | tuple) and None in inputs:
         raise TypeError("Every experiment needs `inputs` if one has them. Use `lambda t: 0.0`.")

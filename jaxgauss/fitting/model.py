@@ -32,7 +32,8 @@ from .parameters import Layout
 from .segments import Segments
 
 Events = Event | Sequence[Event]
-SOLVE_OPTIONS = "dt", "order", "rtol", "solver", "inputs", "max_steps", "max_dt", "preserve"
+_SETTINGS = "dt", "order", "rtol", "solver", "inputs", "max_steps", "max_dt", "preserve"
+SOLVE_OPTIONS = *_SETTINGS, "invariants"
 # Far below the noise of measurements, and several times cheaper than the default of `solve`.
 _RTOL = {"float32": 1e-5, "float64": 1e-7}
 # In a whole search, steps of so many entries in each solve cost as much as a second program does.

@@ -102,8 +102,7 @@ class _Findings(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class AdaptiveSteps(Control[History]):
     """If they are `rough`, sweeps stop short of round-off. `axes` name the `vmap`s whose members
-    must take the same steps. `renewal` is the cost of a nonlinear system's factors, if it has any:
-    see `Anchor`."""
+    must take the same steps. `prices` are those of a nonlinear system's factors, if it has any."""
 
     grid: Grid
     estimator: Estimator
@@ -113,7 +112,7 @@ class AdaptiveSteps(Control[History]):
     reads: bool = False
     rough: bool = False
     axes: tuple[Hashable, ...] = ()
-    renewal: Prices | None = None
+    prices: Prices | None = None
 
     @property
     def duration(self) -> Array:
@@ -131,14 +130,14 @@ class AdaptiveSteps(Control[History]):
         zero, when_stiff = jnp.zeros_like(y[0]), self.solver.when_stiff
         factorises = dynamics.system.is_linear and when_stiff in ("copes", "switches")
         return History(
-            Pace.of(zero + self.duration, self.reads, factorises or bool(self.renewal)),
+            Pace.of(zero + self.duration, self.reads, factorises or bool(self.prices)),
             zero,
             first_scale(dynamics, y),
             zero,
             jnp.zeros_like(y) if dynamics.depends_on_time else None,
             Stiffness.start(zero) if when_stiff in ("switches", "gives_up") else None,
             limits.Strain(*[zero.astype(jnp.int32)] * 3),
-            Anchor.at(y, zero, zero) if self.renewal else None,
+            Anchor.at(y, zero, zero) if self.prices else None,
         )
 
     def restart(self, memory: History, y: State) -> History:
@@ -241,7 +240,7 @@ class AdaptiveSteps(Control[History]):
     def error(self, estimate: Estimate, allowed: PerLane, steps_over: Array | bool) -> PerLane:
         """That at the end of the step. Sweeps cannot step over any mode."""
         # An amplitude does not add up over steps. Squared, it has the order of the error.
-        faint = _FAST * self.rtol if self.renewal else self.rtol
+        faint = _FAST * self.rtol if self.prices else self.rtol
         bound = jnp.where(steps_over, allowed * (estimate.unresolved / faint) ** 2, jnp.inf)
         # What sweeps or rounding leave is ragged. A shorter step would have no less of it.
         error = jnp.where(estimate.ragged > allowed, estimate.ragged, estimate.smooth)
@@ -302,13 +301,13 @@ class AdaptiveSteps(Control[History]):
 
         steps_over = self._steps_over(step)
         spare = jnp.where(steps_over, jnp.inf, self._best_sweeps(step) / found.cost)
-        factorises = steps_over & (step.dynamics.system.is_linear or bool(self.renewal))
+        factorises = steps_over & (step.dynamics.system.is_linear or bool(self.prices))
         cost, anchor, count = found.cost, step.anchor, step.tableau.stages
-        if anchor is not None and self.renewal:
-            iterations = stages.iterations + (anchor.fresh == 0) * self.renewal.renewal
-            cost = jnp.where(steps_over, self._worst(iterations) * self.renewal.iteration, cost)
+        if anchor is not None and self.prices:
+            iterations = stages.iterations + (anchor.fresh == 0) * self.prices.renewal
+            cost = jnp.where(steps_over, self._worst(iterations) * self.prices.iteration, cost)
             has_served = steps_over & (found.excess < jnp.inf)
-            anchor = anchor.after(stages.iterations, has_served, self.renewal.renewal)
+            anchor = anchor.after(stages.iterations, has_served, self.prices.renewal)
         pace = memory.pace.after(
             taken, found.excess, found.inside, spare, found.contraction, factorises, count
         )
@@ -339,8 +338,8 @@ class AdaptiveSteps(Control[History]):
         (taken, accepted, stuck), old, unsolved = attempt, memory.stiffness, found.excess == jnp.inf
         assert old is not None
         gives_up = self.solver.when_stiff == "gives_up"
-        if self.renewal:
-            policy = Policy.with_factors(self.renewal, self.duration)
+        if self.prices:
+            policy = Policy.with_factors(self.prices, self.duration)
         else:
             policy = Policy.of(price(step), self.duration, self.rtol, gives_up)
         if memory.floor is not None and not gives_up:
@@ -351,7 +350,7 @@ class AdaptiveSteps(Control[History]):
             stuck |= looks
         held_back = unsolved | ((found.unresolved <= policy.faint) & (pace.is_held | ~accepted))
         new = old.after(found.cost, taken, accepted, held_back, stuck, policy)
-        return new, pace.released(new.is_stiff & ~old.is_stiff & ~stuck) if self.renewal else pace
+        return new, pace.released(new.is_stiff & ~old.is_stiff & ~stuck) if self.prices else pace
 
     def _place_after(self, span: Span, accepted: Array) -> tuple[Int[Array, "*lanes"], PerLane]:
         """The gap in which the next step begins, and how far into it."""

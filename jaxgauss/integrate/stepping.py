@@ -30,6 +30,7 @@ from .control import Control, Excess, FixedSteps, Memory, Span
 from .curve import Curve
 from .estimate import Estimator, Review
 from .grid import Grid, entry
+from .keeping import Keeping, is_keeping
 from .polynomial import Previous, predict
 from .problem import Plan, Problem, Report, Stats, dynamics_of
 from .work import Work, exchanges_energy
@@ -183,10 +184,15 @@ class Stepper(Generic[Workspace]):
         counts_work = plan.searching is None or problem.system.H is not None
         dynamics = dataclasses.replace(dynamics_of(problem, plan), counts_work=counts_work)
         balance = balance_for(problem.system, plan.keeps_energy)
-        if rtol is not None and isinstance(balance, Shift):
+        if is_keeping(problem.system):
+            accuracy = jnp.zeros((), problem.y0.dtype) if rtol is None else rtol
+            balance = Keeping(lax.stop_gradient(dynamics), accuracy, is_adaptive=rtol is not None)
+        elif rtol is not None and isinstance(balance, Shift):
             balance = Closing(lax.stop_gradient(dynamics), rtol, _is_structure(problem))
         kind: type[Step] = Step
-        if is_modal or (plan.traits.second_order and isinstance(balance, Closing)):
+        if is_modal or (
+            plan.traits.second_order and rtol is not None and isinstance(balance, Closing)
+        ):
             kind = ModalStep if is_modal else SecondOrderStep
         if rtol is None:
             assert values.counts is not None
@@ -197,8 +203,9 @@ class Stepper(Generic[Workspace]):
         else:
             control = _adaptive(problem, plan, values, solver, isinstance(balance, Closing), axes)
             if isinstance(solver, Automatic) and not problem.system.is_linear:
-                renewal = getattr(solver.resolvent(dynamics, method), "renewal", None)
-                control = dataclasses.replace(control, renewal=renewal)
+                resolvent = solver.resolvent(dynamics, method)
+                prices = None if resolvent is None else resolvent.prices()
+                control = dataclasses.replace(control, prices=prices)
         parts = kind, cast(Solver, solver), control, balance
         return cls(problem, plan, grid, dynamics, method, *parts)
 
@@ -298,7 +305,7 @@ class Stepper(Generic[Workspace]):
         )
         review = control.review(at.control, values, stages.increments)
         curve = Curve.of(values, stages.increments, at.work, control.reads)
-        settled = self.balance.settle(balance, values, review, curve.done)
+        settled = self.balance.settle(balance, values, review, curve)
         errors, watched, shadow = None, None, None
         if self.watcher is not None and review is not None:
             solved = stages.converged & review.is_finite
@@ -316,10 +323,11 @@ class Stepper(Generic[Workspace]):
             step = control.for_derivative(step, scale)
             found = self.attach(step, jnp.where(accepted, stages.increments, 0), workspace)
             curve = Curve.of(*found, at.work, control.reads)
+        curve = self.balance.finished(step, curve)
         moves, change = accepted & (values.h != 0), stage_sum(curve.increments)
         if at.compensation is None:
             assert settled.move is not None
-            y, compensation = jnp.where(accepted, at.y + change + settled.move, at.y), None
+            y, compensation = jnp.where(accepted, curve.end + settled.move, at.y), None
         else:
             change = jnp.where(accepted, change, 0)
             y, compensation = compensated(at.y, at.compensation, change, moves)
@@ -333,6 +341,10 @@ class Stepper(Generic[Workspace]):
         gap, attempts = jnp.where(accepted, outcome.gap, at.gap), at.attempts + active
         spent = self.problem.is_spent(attempts) & (gap < self.grid.used)
         status = jnp.where(spent, Status.TOO_MANY_STEPS.value, outcome.status)
+        if settled.status is not None:
+            # Only a solved step has an end to judge.
+            is_clear = (settled.status != Status.OK.value) & stages.converged
+            status = jnp.where(is_clear, settled.status, status)
         if review is not None and review.energies is not None:
             singular = (at.attempts == 0) & ~jnp.isfinite(review.energies[0])
             status = jnp.where(singular, Status.INVALID_INPUT.value, status)

@@ -2,7 +2,7 @@
 
 from ..solvers.qlanczos import QLanczos
 from ..solvers.rational_krylov import RationalKrylov
-from ..system.mechanical import NEEDS_MASS
+from ..system.masses import NEEDS_MASS
 from .base import Request, Route
 from .projected import Projected
 from .propagator import Propagator

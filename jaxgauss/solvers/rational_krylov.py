@@ -16,7 +16,7 @@ from ..operators.sparse import Diagonals, Sparse
 from ..stacked import Stacked
 from ..status import Requirement
 from ..system import PoissonSystem
-from ..system.mechanical import NEEDS_MASS
+from ..system.masses import NEEDS_MASS
 from . import superlu
 from .base import IterativeSolver, Stages, Step
 

@@ -111,8 +111,7 @@ class Resolvent:
     def is_frozen(self) -> bool:
         return not self.dynamics.system.is_linear
 
-    @property
-    def renewal(self) -> Prices:
+    def prices(self) -> Prices:
         if self.is_on_host or self.ordering is not None:
             return _ON_HOST if self.is_on_host else _BANDED
         # In additions. A library inverts about four times as fast as other code runs.

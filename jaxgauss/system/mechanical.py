@@ -12,11 +12,9 @@ from ..operators.sparse import Sparse
 from ..status import Requirement
 from .energies import Friction, Hamiltonian, Loads, MechanicalEnergy, OfHalves
 from .forces import Force, Push, read_force
-from .masses import NEEDS_MASS, broadcasting, inverse_mass, lacks_mass, loose_masses
+from .masses import broadcasting, inverse_mass, lacks_mass, loose_masses
 from .shapes import Shapes
 from .terms import Energy, Term, TermLike, as_term, common_size, timed_like
-
-__all__ = ["NEEDS_MASS", "hamiltonian_terms", "second_order_terms"]
 
 
 def _read_parts(**given: TermLike | None) -> dict:

@@ -111,3 +111,12 @@ def test_a_singular_lagrangian_is_named(power):
     )
     with pytest.raises(ValueError, match="singular Lagrangian"):
         jg.solve(system, system.state([1, 0], [1, 1]), TS)
+
+
+def test_fit_takes_invariants():
+    def orbit(pull):
+        return jg.PoissonSystem.from_hamiltonian(lambda q, p: p @ p / 2 - pull / jnp.sqrt(q @ q))
+
+    ts, options = TS[:10], {"y0": [1, 0, 0, 1], "observe": lambda pull, y: y[0]}
+    found = jg.fit(orbit, 1.1, ts, np.cos(ts), invariants=spin, **options)
+    assert found.params == pytest.approx(1, rel=1e-6)
