@@ -53,8 +53,8 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "The solve met NaN or infinity. Check that `inputs` and the system's functions (J, R, G "
-        "and H, or M, V, C and `force`) are finite along the trajectory, as is the energy's gradient, and "
-        "that the energy does not overflow the floating-point type. So must any `reset` be."
+        "and H, or M, V, C and `force`) are finite along the trajectory, as is the energy's "
+        "gradient and any `reset`, and that the energy does not overflow the floating-point type."
     ),
     Status.STEP_COLLAPSED: (
         "The step size collapsed before `rtol` was met. Look for a singularity, such as a "
@@ -120,17 +120,17 @@ _MESSAGES = {
         "shortest steps cannot follow it. Make it a finite, smooth function of t and y."
     ),
     Status.RANK_LOST: (
-        "The constraints lose rank along the trajectory, as those of a linkage do when it lies flat, "
-        "so they do not say on which branch it goes on. Add a constraint that keeps to one branch, or "
-        "use other coordinates. With a fixed `dt`, a step may just be too long."
+        "The constraints lose rank along the trajectory, as those of a linkage do when it lies "
+        "flat, so they do not say on which branch it goes on. Add a constraint that keeps to one "
+        "branch, or use other coordinates. With a fixed `dt`, a step may just be too long."
     ),
     Status.CONSTRAINTS_BROKEN: (
         "The state has left the constraints, as after a `reset` that ignores them. Let the reset "
         "return `system.project(...)` of its state."
     ),
     Status.NOT_INVARIANT: (
-        "The flow does not keep one of the `invariants`, so it was not enforced. Check its formula, "
-        "and whether damping, inputs or forces change it."
+        "The flow does not keep one of the `invariants`, so it was not enforced. Check its "
+        "formula, and whether damping, inputs or forces change it."
     ),
     Status.INVALID_INPUT: (
         "An argument is invalid. Call again with `throw=True` for an error that names it."

@@ -45,7 +45,7 @@ class Solution(eqx.Module):
         status: Why not: an integer that compares equal to a `Status`.
         stats: The counts `steps`, `iterations` and `matvecs`.
         events: For each `Event` that was given, its times `ts`, its states `ys` and their `count`.
-        multipliers: With constraints, λ at each saved time. Their force is -Aᵀλ, for the Jacobian A.
+        multipliers: With constraints, λ at each saved time. Their force is -Aᵀλ: A is ∂g/∂q.
     """
 
     ts: Float[Array, "*batch times"]

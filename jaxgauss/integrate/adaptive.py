@@ -339,7 +339,7 @@ class AdaptiveSteps(Control[History]):
         assert old is not None
         gives_up = self.solver.when_stiff == "gives_up"
         if self.prices:
-            policy = Policy.with_factors(self.prices, self.duration)
+            policy = Policy.with_factors(self.prices, self.duration, self.rtol, step.tableau.stages)
         else:
             policy = Policy.of(price(step), self.duration, self.rtol, gives_up)
         if memory.floor is not None and not gives_up:

@@ -28,6 +28,8 @@ _OUTLOOK, _OUTLOOK_WITH_FACTORS, _OUTLOOK_TO_GIVE_UP = 1 / 30, 1 / 2, 1e-4
 # A mode that slows the sweeps leaves about 10⁻³ of its amplitude in the highest coefficient. Below
 # this, it is too faint to be what the solution consists of. Factors are cheap to try on less.
 _FAINT, _FAINT_WITH_FACTORS = 1e-5, 1e-4
+# A step that just meets `rtol` has a highest coefficient of about this times its root.
+_ROOM = 0.1
 # The rest of a step costs about this many sweeps.
 _OVERHEAD = 3
 
@@ -47,11 +49,14 @@ class Policy(NamedTuple):
         return cls(price, outlook * duration, jnp.minimum(rtol, _FAINT))
 
     @classmethod
-    def with_factors(cls, prices: Prices, duration: Array) -> "Policy":
+    def with_factors(cls, prices: Prices, duration: Array, rtol: Array, stages: int) -> "Policy":
         # A trial must afford new factors for each of its growing steps.
         price = prices.iteration * (1 + prices.renewal / 6)
         fading = 1 - (1 - _FADING) * min(1, prices.iteration / _DEAR) ** 2
-        return cls(price, _OUTLOOK_WITH_FACTORS * duration, _FAINT_WITH_FACTORS, fading)
+        # The highest coefficient of a step that could grow enough to pay for its iterations.
+        roomy = _ROOM * rtol ** (stages / (2 * stages + 1)) / prices.iteration**stages
+        faint = jnp.clip(roomy, jnp.minimum(rtol, _FAINT), _FAINT_WITH_FACTORS)
+        return cls(price, _OUTLOOK_WITH_FACTORS * duration, faint, fading)
 
 
 class Stiffness(NamedTuple):

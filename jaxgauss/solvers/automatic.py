@@ -27,7 +27,7 @@ MAX_SWEEPS = 60
 # Newton's iterations, where a shorter step can be tried instead.
 _WITH_SHORTER_STEPS = 12
 # Long steps do not damp a fast mode, so what is left in it adds up. It gets this part of the usual.
-_LEFT_RINGING = 1e-2
+_LEFT_RINGING = 0.05
 # Up to this many unknowns, adaptive steps are as fast with a new Jacobian in every iteration.
 FEW_UNKNOWNS = 128
 # In sweeps: a solve with factors, with its share of making them; and a cycle of GMRES.

@@ -96,10 +96,12 @@ def can_factorise(system: PoissonSystem) -> bool:
 def _factorise(terms: Terms, shifts: np.ndarray) -> list[Factors]:
     first, second = map(to_scipy, terms[:2])
     damping = scipy.sparse.csr_array(first.shape) if terms[2] is None else to_scipy(terms[2])
+    # A real pole has real factors, which take a third of the time.
+    poles = [z if z.imag else z.real for z in shifts]
     if isinstance(terms, Matrices):
-        return [factorise_symmetric(first + z * damping + z**2 * second) for z in shifts]
+        return [factorise_symmetric(first + z * damping + z**2 * second) for z in poles]
     matrix, identity = (first - damping) @ second, scipy.sparse.eye_array(first.shape[0])
-    return [Factors(identity - z * matrix) for z in shifts]
+    return [Factors(identity - z * matrix) for z in poles]
 
 
 def _substitute(form: str, terms: Terms, shifts: np.ndarray, rhs: np.ndarray) -> np.ndarray:
@@ -108,7 +110,13 @@ def _substitute(form: str, terms: Terms, shifts: np.ndarray, rhs: np.ndarray) ->
         factors = _KEPT.recall((terms, shifts), lambda: _factorise(terms, shifts))
     except RuntimeError:  # Singular, or not finite: the step reports it.
         return np.full(rhs.shape, np.nan)
-    return np.array([x.solve(row, form) for x, row in zip(factors, rhs, strict=True)])
+
+    def solve(x: Factors, z: complex, row: np.ndarray) -> np.ndarray:
+        if z.imag:
+            return x.solve(row, form)
+        return x.solve(row.real, form) + (1j * x.solve(row.imag, form) if row.imag.any() else 0)
+
+    return np.array(list(map(solve, factors, shifts, rhs)))
 
 
 def solve_shifted(
