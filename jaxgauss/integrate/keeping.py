@@ -221,15 +221,18 @@ class Keeping(Closing):
         target, gain = self._target(Target(*memory[:2]), step, before, after, curve.done)
 
         # Only a reset takes the start of a step off its targets.
-        (rows, _), lengths = first.scaled(scale)
+        _, lengths = first.scaled(scale)
         slack = _AFTER_RESET * jnp.maximum(self.rtol, ROUNDINGS * epsilon(scale))
         is_off = jnp.abs(first.values - self._aims(memory)[0]) > slack * (lengths + first.sizes)
         own, is_new = first.values[count + 1 :], is_first | is_off[count + 1 :]
         targets = Targets(*target, jnp.where(is_new, own, memory.invariants), active)
 
         turns = self._turns_over(step, curve.increments, first, last)
+        changes = self._is_changing(step, ends[0], times[0], scale)
         if review is None:
             moved, stands = self._moved(ends[1], targets, scale, step.h != 0)
+            # No estimate would object to the move, and no step may follow to check its end.
+            changes |= stands & self._is_changing(step, moved, times[1], scale)
             move, excess, is_lost = moved - ends[1], None, turns
         else:
             # The step's error leaves out what earlier ones left, and what rounding explains.
@@ -249,7 +252,7 @@ class Keeping(Closing):
         status = status_code(
             (jnp.any(is_off[:count]) & ~is_first, Status.CONSTRAINTS_BROKEN),
             (is_lost, Status.RANK_LOST),
-            (self._is_changing(step, rows[count + 1 :], scale), Status.NOT_INVARIANT),
+            (changes, Status.NOT_INVARIANT),
             (~stands, Status.NOT_CONVERGED),
         )
         return Settlement(targets, move, excess, jnp.where(step.h != 0, status, 0))
@@ -267,16 +270,17 @@ class Keeping(Closing):
         pivots = jax.vmap(lambda A: eliminated(restricted(dot(A, middle.T), active))[1])(outer)
         return jnp.any(pivots <= 0)
 
-    def _is_changing(self, step: Step, rows: Float[Array, "k n"], scale: State) -> Bool[Array, ""]:
-        """Whether the flow changes an invariant with one of these scaled gradients."""
-        if not len(rows):
+    def _is_changing(self, step: Step, y: State, t: Array, scale: State) -> Bool[Array, ""]:
+        """Whether the flow changes an invariant at a state that is on its targets."""
+        system, inputs, eps = step.dynamics.system, step.dynamics.inputs, epsilon(y)
+        if system.invariants is None:
             return jnp.bool_(False)
-        dynamics, t = step.dynamics, step.t + step.margin
-        u = None if dynamics.inputs is None else dynamics.inputs(t).ravel()
-        slope = slope_at(dynamics.system, step.y, effort_at(dynamics.system, step.y, t), u, t)
-        motion = step.h * slope / nonzero(scale)
-        allowed = jnp.maximum(epsilon(scale) ** _KEPT, self.rtol**2) * jnp.max(jnp.abs(motion))
-        return jnp.any(jnp.abs(dot(rows, motion)) > allowed + ROUNDINGS * epsilon(scale))
+        rows = jax.jacfwd(_of_invariants, 1)(system, y)
+        (rows, _), _ = Measured(rows[:, 0], rows, rows, rows[:, 0]).scaled(scale)
+        u = None if inputs is None else inputs(t).ravel()
+        motion = step.h * slope_at(system, y, effort_at(system, y, t), u, t) / nonzero(scale)
+        allowed = jnp.maximum(eps**_KEPT, self.rtol**2) * jnp.max(jnp.abs(motion))
+        return jnp.any(jnp.abs(dot(rows, motion)) > allowed + ROUNDINGS * eps)
 
     def finished(self, step: Step, curve: Curve) -> Curve:
         """A fixed step's derivatives are those of the moved state."""

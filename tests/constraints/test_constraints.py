@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import ellipk
 
 import jaxgauss as jg
+from benchmarks import constraints as rods
 
 slow = pytest.mark.slow
 TS = np.linspace(0, 3, 13)
@@ -308,3 +309,13 @@ def test_what_cannot_keep_constraints_says_so():
     with pytest.raises(TypeError, match="function of q alone"):
         pendulum(constraints=jg.Timed(lambda t, q: q[0] - t))
     np.testing.assert_allclose(system.vector_field([1, 0, 0, 2]), [0, 2, -4, 0], atol=1e-14)
+
+
+@slow
+@pytest.mark.parametrize("count", [10, 100])
+def test_a_chain_of_rods(count):
+    y0 = rods.released(count)
+    found, steps = rods.ours(y0, 1e-9)
+    exact = rods.stabilised(rods.by_hand, y0, 1.0, 1e-13)
+    np.testing.assert_allclose(found, exact, atol=1e-7)
+    assert np.abs(rods.lengths(found[: 2 * count])).max() < 1e-15 * count and steps < 200

@@ -52,6 +52,11 @@ def test_what_the_flow_does_not_keep_is_reported(options):
         jg.solve(KEPLER, [1, 0, 0, 1.2], TS, invariants=lambda y: spin(y) + 1e-6 * y[0], **options)
 
 
+def test_a_single_step_from_a_turning_point_enforces_nothing():
+    found = jg.solve(KEPLER, [1, 0, 0, 1], [0, 0.1], dt=0.1, invariants=lambda y: y[0], throw=False)
+    assert found.status == jg.Status.NOT_INVARIANT
+
+
 def test_a_quadratic_energy_with_a_quartic_invariant():
     body = jg.models.rigid_body([2, 1, 2 / 3])
     found = jg.solve(body, [3, 3, 2], TS, rtol=1e-6, invariants=lambda y: (y @ y) ** 2)

@@ -97,3 +97,14 @@ def test_fit_recovers_the_coefficients_of_kdv():
         y0=data[0],
     )
     np.testing.assert_allclose(found.params, [6, 1], rtol=1e-5)
+
+
+def test_a_smooth_loss_spares_the_gradient_in_y0_the_shortest_waves():
+    """Resolving those of this grid would take over 5,000 steps."""
+    x, system = grid(4096, 60)[0], jg.models.nonlinear_schroedinger(4096, 60)
+
+    def loss(height):
+        found = jg.solve(system, height / np.cosh(x), [0, 2], rtol=1e-7, max_steps=500)
+        return jnp.sum(jnp.abs(found.ys[1]) ** 4)
+
+    assert float(jax.grad(loss)(1.2)) == pytest.approx(float(jax.jacfwd(loss)(1.2)), rel=1e-5)
