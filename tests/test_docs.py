@@ -11,7 +11,7 @@ from tests.problems import cases
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = ["derivatives.md", "diffrax.md", "driven.md", "fitting.md", "models.md", "structures.md"]
-SLOW += ["constraints.md", "events.md", "waves.md"]
+SLOW += ["constraints.md", "energies.md", "events.md", "systems.md", "waves.md"]
 
 
 def examples(page):

@@ -17,6 +17,7 @@ from jaxgauss.api import batch
 BODY, SPIN = jg.models.rigid_body([2, 1, 2 / 3]), [3.0, 3, 2]
 
 
+@pytest.mark.slow
 def test_a_member_past_max_steps_fails_alone():
     def loss(cubics, linear):
         def one(cubic):
