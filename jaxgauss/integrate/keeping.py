@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..arrays import epsilon, nonzero
-from ..operators.base import Vector, dot
+from ..operators.base import Vector, dot, largest
 from ..solvers.base import Step
 from ..stacked import Stacked, State
 from ..status import Status
@@ -74,7 +74,7 @@ class Measured(NamedTuple):
         """The gradients and the directions in units of `scale`, over the lengths of the latter."""
         both = jnp.stack([self.rows, self.directions])
         both = jnp.where(jnp.isfinite(both), both, 0) * scale
-        top = nonzero(lax.stop_gradient(jnp.max(jnp.abs(both[1]), axis=1, keepdims=True)))
+        top = nonzero(largest(jnp.abs(both[1])))[:, None]
         lengths = top * jnp.sqrt(nonzero(jnp.sum((both[1] / top) ** 2, axis=1, keepdims=True)))
         return both / lengths, lengths[:, 0]
 
@@ -110,30 +110,31 @@ def measure(system: PoissonSystem, t: Array, y: State) -> Measured:
     return Measured(values, rows, jnp.where(moves, rows, 0), lax.stop_gradient(sizes / 2))
 
 
-def _move(
-    at: Measured, targets: Vector, used: Bool[Array, " k"], scale: State, clear: Array | int = 1
-) -> State:
-    """One in units of `scale` that meets the targets to first order, by Gram–Schmidt.
-
-    Misses below `clear` times their rounding error are left alone.
-    """
+def _moves(
+    at: Measured, targets: Vector, used: Bool[Array, " k"], scale: State, clear: ArrayLike = 1
+) -> Float[Array, "rows n"]:
+    """For each row of `targets`, a move in units of `scale` that meets them to first order, by
+    Gram–Schmidt. Misses below `clear` times their rounding error are left alone."""
     (both, lengths), eps = at.scaled(scale), epsilon(scale)
-    noise = eps * at.sizes / lengths
+    misses = jnp.atleast_2d(targets - at.values) / lengths
+    noise = jnp.broadcast_to(clear * eps * at.sizes / lengths, misses.shape)
 
     def meet(carry: tuple, i: Array) -> tuple[tuple, None]:
-        move, both, misses = carry
-        (row, direction), miss = both[:, i], misses[i]
-        pivot = jnp.sum(row * direction)
+        moves, both, misses = carry
+        own, miss = lax.optimization_barrier((both[:, i], misses[:, i]))
+        products = jax.vmap(dot)(both, own[::-1])
+        pivot = products[0, i]
         is_weak = jnp.abs(pivot) < _WEAK**2
-        is_clear = jnp.abs(miss) > noise[i] * jnp.where(is_weak, _CLEAR * clear, clear)
-        counts = used[i] & (~is_weak | (is_clear & (jnp.abs(pivot) > eps ** (2 * _SPANNED))))
+        is_clear = jnp.abs(miss) > noise[:, i] * jnp.where(is_weak, _CLEAR, 1)
+        is_apart = jnp.any(is_clear) & (jnp.abs(pivot) > eps ** (2 * _SPANNED))
+        counts = used[i] & (~is_weak | is_apart)
         inverse = jnp.where(counts, 1 / jnp.where(counts, pivot, 1), 0)
-        parts = inverse * jnp.sum(both * both[::-1, i, None], axis=2)
-        miss = jnp.where(is_clear, miss, 0)
-        rest = both - parts[..., None] * both[:, i, None], misses - parts[0] * miss
-        return (move + inverse * miss * direction, *rest), None
+        miss = jnp.where(is_clear, inverse * miss, 0)[:, None]
+        miss, parts = lax.optimization_barrier((miss, inverse * products))
+        rest = both - parts[..., None] * own[:, None], misses - miss * products[0]
+        return (moves + miss * own[1], *rest), None
 
-    start = jnp.zeros_like(scale), both, (targets - at.values) / lengths
+    start = jnp.zeros((len(misses), len(scale)), scale.dtype), both, misses
     return lax.scan(meet, start, jnp.arange(len(lengths)))[0][0]
 
 
@@ -188,7 +189,7 @@ class Keeping(Closing):
 
         def improve(carry: tuple) -> tuple:
             count, running, y = carry
-            move = _move(measure(self.dynamics.system, t, y), *self._aims(targets), scale)
+            (move,) = _moves(measure(self.dynamics.system, t, y), *self._aims(targets), scale)
             y = jnp.where(running, y + move * scale, y)
             return count + 1, running & ~(jnp.max(jnp.abs(move)) <= eps**0.5 / 16), y
 
@@ -237,8 +238,8 @@ class Keeping(Closing):
         else:
             # The step's error leaves out what earlier ones left, and what rounding explains.
             aims, used = self._aims(targets)
-            pair = jnp.stack([aims, first.values.at[count].add(gain)]), jnp.array([1, _CLEAR])
-            moves = jax.vmap(lambda aims, clear: _move(last, aims, used, scale, clear))(*pair)
+            pair = jnp.stack([aims, first.values.at[count].add(gain)])
+            moves = _moves(last, pair, used, scale, np.array([[1], [_CLEAR]], scale.dtype))
             size, error = jnp.max(jnp.abs(moves), axis=1)
             move = (
                 moves[0]
@@ -295,7 +296,7 @@ class Keeping(Closing):
         scale = self._scale(step, ends)
 
         def improve(y: State, _: None) -> tuple[State, None]:
-            return y + scale * _move(measure(system, times[1], y), *aims, scale), None
+            return y + scale * _moves(measure(system, times[1], y), *aims, scale)[0], None
 
         moved = lax.scan(improve, curve.end, length=_MOVES_DERIVED)[0]
         return curve._replace(

@@ -15,11 +15,10 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..arrays import epsilon, nonzero
-from ..operators.base import Vector, as_pytree, dot
+from ..operators.base import Matvec, Vector, as_pytree, dot
 from .energies import OfHalves, halves
 from .terms import Time, Timed
 
-Rows = Float[Array, "m n"]
 Square = Float[Array, "m m"]
 # Up to this many constraints, elimination vectorises over the stages and beats LAPACK.
 _FEW = 24
@@ -60,11 +59,15 @@ class Constraints(eqx.Module):
         """A v."""
         return jax.jvp(self, (q,), (energy.gradients(t, q, p)[1],))[1]
 
-    def rows(self, energy: OfHalves, t: Time, q: Vector, p: Vector) -> tuple[Rows, Rows]:
-        """A, and A M⁻¹."""
-        A = jax.jacrev(self)(q)
+    def responses(self, energy: OfHalves, t: Time, q: Vector, p: Vector) -> tuple[Square, Matvec]:
+        """A M⁻¹ Aᵀ, and the product with Aᵀ. Each row costs about as much as g does, which for the
+        usual sparse A is far less than a product of matrices."""
+        value, times = jax.linearize(self, q)
+        transposed = jax.linear_transpose(times, q)
         inverse_mass = jax.linearize(lambda p: energy.gradients(t, q, p)[1], p)[1]
-        return A, jax.vmap(inverse_mass)(A)
+        units = np.eye(len(value), dtype=value.dtype)
+        gram = jax.vmap(lambda unit: times(inverse_mass(*transposed(unit))))(units)
+        return gram, lambda multipliers: transposed(multipliers)[0]
 
     def _needed(self, energy: OfHalves, t: Time, y: Vector, slope: Vector) -> Vector:
         """How fast the rates would change along the `slope` of the free system."""
@@ -75,24 +78,23 @@ class Constraints(eqx.Module):
 
     def force(self, energy: OfHalves, t: Time, y: Vector, slope: Vector) -> Vector:
         """What the constraints add to p', where the free system has this `slope`."""
-        A, mobility = self.rows(energy, t, *halves(y))
-        gram, needed = dot(mobility, A.T), self._needed(energy, t, y, slope)
+        gram, spread = self.responses(energy, t, *halves(y))
+        needed = self._needed(energy, t, y, slope)
         if self.active is None:
-            return -dot(_least(gram, needed), A)
+            return -spread(_least(gram, needed))
         gram, needed = restricted(gram, self.active), jnp.where(self.active, needed, 0)
         multipliers = (
-            cho_solve(cho_factor(gram), needed) if len(A) > _FEW else _solved(gram, needed)
+            cho_solve(cho_factor(gram), needed) if len(gram) > _FEW else _solved(gram, needed)
         )
-        return -jnp.sum(multipliers[:, None] * A, axis=0)
+        return -spread(multipliers)
 
     def multipliers(self, energy: OfHalves, t: Time, y: Vector, slope: Vector) -> Vector:
         """Redundant constraints share the load."""
-        A, mobility = self.rows(energy, t, *halves(y))
-        return _least(dot(mobility, A.T), self._needed(energy, t, y, slope))
+        return _least(self.responses(energy, t, *halves(y))[0], self._needed(energy, t, y, slope))
 
     def chosen(self, energy: OfHalves, t: Time, y: Vector) -> "Constraints":
         """With the most independent ones at `y` active, as Cholesky's pivoting picks them."""
-        A, mobility = lax.stop_gradient(self.rows(energy, t, *halves(y)))
+        gram = lax.stop_gradient(self.responses(energy, t, *halves(y))[0])
 
         def pick(_: Array, carry: tuple[Square, Array]) -> tuple[Square, Array]:
             gram, active = carry
@@ -101,8 +103,8 @@ class Constraints(eqx.Module):
             gram = gram - jnp.where(counts, jnp.outer(row, row / row[best]), 0)
             return gram, active | (counts & (jnp.arange(len(row)) == best))
 
-        start = _normalised(dot(mobility, A.T))[0], jnp.zeros(len(A), bool)
-        return Constraints(self.function, lax.fori_loop(0, len(A), pick, start)[1])
+        start = _normalised(gram)[0], jnp.zeros(len(gram), bool)
+        return Constraints(self.function, lax.fori_loop(0, len(gram), pick, start)[1])
 
     def nearest(self, energy: OfHalves, t: Time, y: Vector) -> Vector:
         """The nearest positions in the metric of the masses, and the momenta after the impulse that
@@ -131,8 +133,8 @@ class Constraints(eqx.Module):
         is_met = jnp.all(jnp.abs(self(q)) <= _ROUNDINGS * epsilon(q) * sizes)
 
         def strike(p: Vector, _: None) -> tuple[Vector, None]:
-            A, mobility = self.rows(energy, t, q, p)
-            return p - dot(_least(dot(mobility, A.T), self.rates(energy, t, q, p)), A), None
+            gram, spread = self.responses(energy, t, q, p)
+            return p - spread(_least(gram, self.rates(energy, t, q, p))), None
 
         found = jnp.concatenate([q, lax.scan(strike, p, length=_ITERATIONS)[0]])
         return jnp.where(is_met, found, jnp.nan)
@@ -148,17 +150,35 @@ def eliminated(table: Float[Array, "m k"]) -> tuple[Float[Array, "m k"], Vector]
     numbers = np.arange(len(table), dtype=np.int32)
 
     def clear(table: Array, k: Array) -> tuple[Array, Array]:
-        column = lax.dynamic_slice_in_dim(table, k, 1, axis=1, allow_negative_indices=False)
-        row = lax.dynamic_slice_in_dim(table, k, 1, allow_negative_indices=False)
-        pivot = lax.dynamic_slice_in_dim(column, k, 1, allow_negative_indices=False)
+        column, row = _line(table, k, 1), _line(table, k, 0)
+        pivot = _line(column, k, 0)
         row = row / pivot
         return jnp.where(numbers[:, None] == k, row, table - column * row), pivot[0, 0]
 
     return lax.scan(clear, table, jnp.asarray(numbers))
 
 
+def _line(table: Array, k: Array, axis: int) -> Array:
+    return lax.dynamic_slice_in_dim(table, k, 1, axis, allow_negative_indices=False)
+
+
 def _solved(gram: Square, rhs: Vector) -> Vector:
-    return eliminated(jnp.concatenate([gram, rhs[:, None]], axis=1))[0][:, -1]
+    """By Cholesky's method. Each pass writes one row, so the table is never copied."""
+    numbers, fenced = jnp.arange(len(gram), dtype=jnp.int32), lax.optimization_barrier
+
+    def factorise(table: Array, k: Array) -> tuple[Array, None]:
+        above = fenced(jnp.where(numbers[:, None] < k, _line(table, k, 1), 0))
+        row = fenced(_line(table, k, 0) - jnp.sum(above * table, axis=0))
+        row = fenced(row * fenced(lax.rsqrt(_line(row, k, 1))))
+        return lax.dynamic_update_slice_in_dim(table, row, k, 0, allow_negative_indices=False), None
+
+    def substitute(x: Array, k: Array) -> tuple[Array, None]:
+        column = _line(upper, k, 1)
+        own = fenced(_line(x, k, 0) / _line(column, k, 0))
+        return jnp.where(numbers[:, None] == k, own, x - (numbers[:, None] < k) * column * own), None
+
+    upper = lax.scan(factorise, jnp.concatenate([fenced(gram), rhs[:, None]], axis=1), numbers)[0]
+    return lax.scan(substitute, upper[:, -1:], numbers, reverse=True)[0][:, 0]
 
 
 def _normalised(gram: Square) -> tuple[Square, Vector]:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .lanewise import ELEMENTWISE, alone, is_elementary, lanewise
-from .program import Operation, Program, trace
+from .program import Body, Operation, Program, trace
 
 T = TypeVar("T")
 
@@ -57,6 +57,12 @@ class _Staged(NamedTuple):
     array: Array
 
 
+def _staged(x: Array | _Staged, stages: int) -> _Staged:
+    if isinstance(x, _Staged):
+        return x
+    return _Staged(jnp.broadcast_to(jnp.expand_dims(x, -1), (*np.shape(x), stages)))
+
+
 def _widened(operation: Operation, operands: list[Array], stages: int) -> Array:
     """A gather or a scatter that moves all stages of an entry together, which `vmap` would not."""
     params, numbers = operation.params, operation.params["dimension_numbers"]
@@ -68,6 +74,20 @@ def _widened(operation: Operation, operands: list[Array], stages: int) -> Array:
         window = *numbers.update_window_dims, operands[2].ndim - 1
         changed = {"dimension_numbers": numbers._replace(update_window_dims=window)}
     return operation.equation.primitive.bind(*operands, **params | changed)
+
+
+def _scanned(stages: int, operation: Operation, body: Body, operands: list) -> list:
+    """A `scan` that carries only staged values."""
+    first, last = body.steady.stop, body.steady.stop + body.carried
+
+    def one(carry: list, rows: list) -> tuple[list, list]:
+        given, apply = [*operands[:first], *carry, *rows], functools.partial(_stages_last, stages)
+        found = body.program.run(body.constants, given, apply)
+        return [_staged(x, stages) for x in found[: len(carry)]], found[len(carry) :]
+
+    options = {name: operation.params[name] for name in ("length", "reverse")}
+    carry, stacked = lax.scan(one, operands[first:last], operands[last:], **options)
+    return carry + stacked
 
 
 def _stages_last(
@@ -85,9 +105,22 @@ def _stages_last(
     # `vmap` would move the stages first for these, and back: slow to trace, and slow to run.
     name, params = operation.name, operation.params
     shape = operation.results[0].shape if operation.results else ()
+    if name == "scan":
+        (body,) = operation.bodies()
+        if all(axes[body.steady.stop :][: body.carried]):
+            return _scanned(stages, operation, body, operands)
     if name in ("gather", "scatter-add") and not axes[1]:
         arrays[::2] = [spread(i, np.shape(arrays[i])[: axes[i]]) for i in range(0, len(arrays), 2)]
         found = [_widened(operation, arrays, stages)]
+    elif name == "dynamic_slice" and not any(axes[1:]):
+        starts, sizes = [*arrays[1:], jnp.zeros_like(arrays[1])], (*shape, stages)
+        found = [lax.dynamic_slice(arrays[0], starts, sizes, allow_negative_indices=False)]
+    elif name == "dynamic_update_slice" and all(axes[:2]) and not any(axes[2:]):
+        starts = [*arrays[2:], jnp.zeros_like(arrays[2])]
+        found = [lax.dynamic_update_slice(*arrays[:2], starts, allow_negative_indices=False)]
+    elif name == "concatenate":
+        parts = [_staged(x, stages).array for x in operands]
+        found = [lax.concatenate(parts, params["dimension"])]
     elif name in ELEMENTWISE:
         found = _fast(operation, [spread(i, shape) for i in range(len(arrays))], constants)
     elif name == "broadcast_in_dim":
