@@ -183,17 +183,25 @@ class Dynamics(eqx.Module):
         return self.evaluate(one, stages, *context, scale, frozen_at)
 
     def forces(
-        self, q: State, reach: Array, mean: Stacked, p: Stacked, times: Array, *more: Array | None
+        self,
+        q: State,
+        reach: Array,
+        mean: Stacked,
+        p: Stacked,
+        times: Array,
+        *more: Array | None,
+        v: Stacked | None = None,
     ) -> Stacked:
         """p' at each stage of a constant mass, which has moved from `q` for the time `reach` with
-        the `mean` momentum. `more` are the scale and the inputs, as in `slopes`."""
+        the `mean` momentum; or velocity, if the velocities `v` are given. `more` are the scale and
+        the inputs, as in `slopes`."""
 
-        def one(system: PoissonSystem, p: Vector, t: Time, u: Given, *x: Array) -> Vector:
+        def one(system: PoissonSystem, p: Vector, t: Time, u: Given, v: Given, *x: Array) -> Vector:
             (q, reach, mean, scale), mechanics = x, _mechanics(system)
-            place = q + reach * mechanics.velocity(q, mean, _scalar(t))
-            return scale * mechanics.force(place, p, u, _scalar(t))
+            mean = mechanics.velocity(q, mean, _scalar(t)) if v is None else mean
+            return scale * mechanics.force(q + reach * mean, p, u, _scalar(t), v)
 
-        context = self._context(p, times, None, more[1])[:2]
+        context = *self._context(p, times, None, more[1])[:2], v
         return self.evaluate(one, p, *context, jnp.broadcast_to(q, p.shape), reach, mean, more[0])
 
     def velocities(self, p: Stacked) -> Stacked:

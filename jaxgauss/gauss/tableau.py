@@ -52,7 +52,9 @@ class Tableau:
         values, vectors = np.linalg.eig(self.b.astype(float)[:, None] * self.mu)
         kept = values.imag >= 0
         back = vectors * np.where(values.imag > 0, 2, 1)
-        return values[kept] + 0j, np.linalg.inv(vectors)[kept] + 0j, back[:, kept] + 0j
+        into = np.linalg.inv(vectors)
+        into = np.where(values.imag[:, None] == 0, into.real, into)
+        return values[kept] + 0j, into[kept] + 0j, back[:, kept] + 0j
 
 
 def _legendre_node(s: int, guess: float) -> Decimal:

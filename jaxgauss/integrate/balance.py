@@ -127,6 +127,9 @@ class Closing(Balance[Target]):
         """That of the move, no larger than `scale`; and the rise of H along it."""
         if not self.is_stiff:
             return _steepest(effort, scale)
+        if self.dynamics.depends_on_time:
+            # A state that an input starts from rest is far below its scale.
+            y = y / nonzero(largest_of_rows((jnp.abs(y) / nonzero(scale))[None])[0])
         by_q, by_p = map(entry_sum, jnp.split(y * effort, 2))
         q, p = jnp.split(y, 2)
         return jnp.concatenate([jnp.sign(by_q) * q, p]), jnp.abs(by_q) + by_p

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..operators.base import Operator, Vector
+from ..operators.inverse import Inverse
 from ..signals import is_sampled
 from ..solvers.modal import has_modes
 from ..system.energies import halves
@@ -87,9 +88,10 @@ class Traits:
         `rtol` has no say, so that a new one compiles nothing.
         """
         mechanics = system.mechanics()
-        is_grid = mechanics and isinstance(mechanics.stiffness, Operator) and len(y) >= _GRID
-        if closes and is_grid and y.dtype != jnp.float32 and not has_modes(system):
-            return 6
+        is_grid = isinstance(mechanics and mechanics.stiffness, Operator) and len(y) >= _GRID
+        if mechanics and closes and is_grid and y.dtype != jnp.float32 and not has_modes(system):
+            # A mass that takes a solve is that of finite elements, whose steps need factors.
+            return 8 if isinstance(mechanics.inverse_mass, Inverse) else 6
         if y.dtype == jnp.float32 or stops >= _MANY_STOPS:
             return 8
         if has_modes(system):

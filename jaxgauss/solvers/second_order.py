@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
+from ..operators.inverse import Inverse
 from ..stacked import Stacked
 from ..tracing.control import shared_code
 from .base import Step, mix
@@ -15,15 +16,21 @@ class SecondOrderStep(Step):
 
     def sweeper(self) -> Callable[[Stacked], Stacked]:
         method, (q, p), times = self.tableau, jnp.split(self.y, 2), self.times
-        averaging = (method.a.astype(float) @ method.mu / method.c[:, None]).astype(method.c.dtype)
+        over_time = method.a.astype(float) / method.c[:, None]
+        over_time, averaging = (
+            x.astype(method.c.dtype) for x in (over_time, over_time @ method.mu)
+        )
+        mechanics = self.dynamics.system.mechanics()
+        solves = isinstance(mechanics and mechanics.inverse_mass, Inverse)
         reach = mix(method.c[:, None], self.h[None])[:, None]
         more = self.weights, self.dynamics.input_values(times)
 
         def sweep(x: Stacked) -> Stacked:
-            mean, momenta = (
-                mix(matrix, x, p, written_out=True) for matrix in (averaging, method.mu)
-            )
-            return self.dynamics.forces(q, reach, mean, momenta, times, *more)
+            momenta = mix(method.mu, x, p, written_out=True)
+            # A mass that takes a solve gets only one.
+            v = self.dynamics.velocities(momenta) if solves else None
+            mean = mix(averaging, x, p, True) if v is None else mix(over_time, v, None, True)
+            return self.dynamics.forces(q, reach, mean, momenta, times, *more, v=v)
 
         return shared_code(sweep)
 

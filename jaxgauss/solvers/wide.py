@@ -96,7 +96,7 @@ def can_factorise(system: PoissonSystem) -> bool:
 def _factorise(terms: Terms, shifts: np.ndarray) -> list[Factors]:
     first, second = map(to_scipy, terms[:2])
     damping = scipy.sparse.csr_array(first.shape) if terms[2] is None else to_scipy(terms[2])
-    # A real pole has real factors, which take a third of the time.
+    # A real pole has real factors, which halve the time of a solve.
     poles = [z if z.imag else z.real for z in shifts]
     if isinstance(terms, Matrices):
         return [factorise_symmetric(first + z * damping + z**2 * second) for z in poles]
@@ -132,7 +132,7 @@ def solve_shifted(
         if term is None:
             return jnp.zeros_like(x)
         rows = jax.vmap(functools.partial(apply, term))
-        return lax.complex(rows(x.real), rows(x.imag))
+        return lax.complex(*lax.optimization_barrier((rows(x.real), rows(x.imag))))
 
     def solve(matvec: Matvec, b: Array) -> Array:
         def by_host(form: str) -> Callable[[Matvec, Array], Array]:

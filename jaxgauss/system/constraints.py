@@ -175,7 +175,9 @@ def _solved(gram: Square, rhs: Vector) -> Vector:
     def substitute(x: Array, k: Array) -> tuple[Array, None]:
         column = _line(upper, k, 1)
         own = fenced(_line(x, k, 0) / _line(column, k, 0))
-        return jnp.where(numbers[:, None] == k, own, x - (numbers[:, None] < k) * column * own), None
+        return jnp.where(
+            numbers[:, None] == k, own, x - (numbers[:, None] < k) * column * own
+        ), None
 
     upper = lax.scan(factorise, jnp.concatenate([fenced(gram), rhs[:, None]], axis=1), numbers)[0]
     return lax.scan(substitute, upper[:, -1:], numbers, reverse=True)[0][:, 0]

@@ -97,6 +97,9 @@ class OfHalves(eqx.Module):
     def gradients(self, t: Time, q: Vector, p: Vector) -> tuple[Vector, Vector]:
         return jax.grad(self.at, (1, 2))(t, q, p)
 
+    def with_gradients(self, t: Time, q: Vector, p: Vector) -> tuple[Array, tuple[Vector, Vector]]:
+        return jax.value_and_grad(self.at, (1, 2))(t, q, p)
+
     def __call__(self, *arguments: Array) -> Array:
         return self.at(_time(arguments), *halves(arguments[-1]))
 
@@ -119,6 +122,17 @@ class MechanicalEnergy(OfHalves):
         pairs = (self.K, q), (self.inverse, p)
         forms = (jnp.sum(x * apply(matrix, x)) / 2 for matrix, x in pairs if matrix is not None)
         return sum(forms, self._rest(t, q, p))
+
+    def with_gradients(self, t: Time, q: Vector, p: Vector) -> tuple[Array, tuple[Vector, Vector]]:
+        """With one product by each matrix, which may be a solve."""
+        energy, (by_q, by_p) = jax.value_and_grad(self._rest, (1, 2))(t, q, p)
+        if self.K is not None:
+            stress = apply(self.K, q)
+            energy, by_q = energy + jnp.sum(q * stress) / 2, by_q + stress
+        if self.inverse is not None:
+            by_p = apply(self.inverse, p)
+            energy = energy + jnp.sum(p * by_p) / 2
+        return energy, (by_q, by_p)
 
     def gradients(self, t: Time, q: Vector, p: Vector) -> tuple[Vector, Vector]:
         """Autodiff would multiply by each matrix and by its transpose."""

@@ -49,8 +49,12 @@ class Mechanics(NamedTuple):
             return apply(self.inverse_mass, p)
         return self.energy.gradients(t, q, p)[1]
 
-    def force(self, q: Vector, p: Vector, u: Array | None = None, t: Time = None) -> Vector:
+    def force(
+        self, q: Vector, p: Vector, u: Array | None = None, t: Time = None, v: Vector | None = None
+    ) -> Vector:
+        """`v` is the velocity, if the caller has it."""
         gradients, y = self.energy.gradients(t, q, p), jnp.concatenate([q, p])
+        gradients = gradients if v is None else (gradients[0], v)
         force = -gradients[0]
         if self.R is not None:
             force = force - halves(apply_at(self.R, "R", y, jnp.concatenate(gradients), t))[1]

@@ -20,7 +20,7 @@ from ..operators.inverse import Inverse, reciprocal
 from ..status import Requirement
 from ..tracing.modes import usual_modes
 from .constraints import Constraints
-from .energies import Hamiltonian, MechanicalEnergy, OfHalves, halves, square_at
+from .energies import MechanicalEnergy, OfHalves, halves, square_at
 from .flattening import open_masses
 from .forces import Force, force_at, read_force
 from .legendre import Legendre
@@ -506,8 +506,8 @@ def rest_effort_at(system: PoissonSystem, y: Vector, t: Time = None) -> Vector:
 
 
 def energy_and_effort(system: PoissonSystem, y: Vector, t: Time = None) -> tuple[Array, Vector]:
-    if isinstance(energy := untimed(system.H), Hamiltonian) and system.Q is None:
-        value, gradients = jax.value_and_grad(energy.at, (1, 2))(t, *halves(y))
+    if isinstance(energy := untimed(system.H), OfHalves) and system.Q is None:
+        value, gradients = energy.with_gradients(t, *halves(y))
         return value, jnp.concatenate(gradients)
     return energy_at(system, y, t), effort_at(system, y, t)
 
