@@ -89,6 +89,7 @@ class Plan(eqx.Module):
         traits: What the trace of the model shows, for adaptive steps.
         dense: Whether the report has the `nodes` of the steps.
         depth: In a derivative of a solve with events, its order.
+        is_mild: Whether known values show that factors of the linear part cannot pay.
     """
 
     solver: Solver | None = None
@@ -106,6 +107,7 @@ class Plan(eqx.Module):
     traits: Traits = eqx.field(static=True, default=Traits())
     dense: bool = eqx.field(static=True, default=False)
     depth: int = eqx.field(static=True, default=0)
+    is_mild: bool = eqx.field(static=True, default=False)
 
 
 def dynamics_of(problem: Problem, plan: Plan) -> Dynamics:

@@ -169,7 +169,8 @@ class Stepper(Generic[Workspace]):
     def of(cls, problem: Problem, plan: Plan, axes: Sequence[Hashable] = ()) -> "Stepper":
         """`axes` name further `vmap`s whose members must take the same steps."""
         grid, method = Grid.of(problem), any_tableau(plan.order, problem.y0.dtype)
-        default: Solver = Automatic() if problem.rtol is None else Automatic(FEW_UNKNOWNS)
+        unfactorised = method.stages * len(problem.y0) if plan.is_mild else FEW_UNKNOWNS
+        default: Solver = Automatic() if problem.rtol is None else Automatic(unfactorised)
         is_modal = plan.solver is None and problem.y0.ndim == 1 and has_modes(problem.system)
         # Any other stiffness shortens a wave's steps, as Newton's basis would fill the memory.
         default = cast(Solver, Picard()) if is_modal else default

@@ -9,6 +9,7 @@ from ..arrays import is_known
 from ..operators.entries import diagonal, places
 from ..operators.sparse import Sparse
 from ..solvers.rational_krylov import Matrices
+from ..system import PoissonSystem
 from .base import Request
 
 # Products with K for each radian of the fastest mode: a lossless run needs about one.
@@ -45,9 +46,9 @@ class Cost(NamedTuple):
         return cls(radians, radians * products * len(rows), len(mass) * min(band**2, len(mass)))
 
     @classmethod
-    def known(cls, request: Request) -> "Cost | None":
-        """That of a linear mechanical system whose entries and times are known."""
-        matrices = Matrices.of(request.system)
+    def known(cls, request: Request, system: PoissonSystem | None = None) -> "Cost | None":
+        """That of a linear mechanical `system`, or of the request's, if all values are known."""
+        matrices = Matrices.of(request.system if system is None else system)
         if matrices is None or request.duration is None or not matrices.are_stored:
             return None
         if not all(map(is_known, jax.tree.leaves(matrices))):

@@ -12,9 +12,14 @@ from ..integrate.problem import Path, Plan, Problem
 from ..integrate.stepping import Stepper
 from ..solvers.direct import Direct
 from ..solvers.picard import Picard
-from ..solvers.resolvent import Resolvent
+from ..solvers.resolvent import MAX_UNHINTED, Resolvent
+from ..system.poisson import linear_part
 from .base import Derivative, GeneralRoute, Request, Result
 from .bases import exact_flow_by_steps
+from .cost import Cost
+
+# Sweeps follow a mode through so many radians in far less time than factors take to compile.
+_MILD = 1000
 
 
 def _keeps_solver(problem: Problem, plan: Plan) -> bool:
@@ -31,12 +36,23 @@ def _for_derivatives(problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
     return problem, dataclasses.replace(plan, progress=None, solver=solver)
 
 
+@dataclasses.dataclass(frozen=True)
 class Steps(GeneralRoute):
+    """`is_mild` is as in `Plan`."""
+
     name, takes_lanes = "steps", True
+    is_mild: bool = False
 
     @classmethod
     def plan(cls, request: Request) -> Self:
-        return cls(gives_up="never")
+        system, cost = request.system, None
+        if request.dt is None and not system.is_linear and request.size > MAX_UNHINTED:
+            linear = linear_part(system)
+            cost = None if linear is None else Cost.known(request, linear)
+        return cls(cost is not None and cost.radians < _MILD, gives_up="never")
+
+    def _told(self, plan: Plan) -> Plan:
+        return dataclasses.replace(plan, is_mild=self.is_mild)
 
     def pairs(self, problem: Problem, plan: Plan) -> bool:
         is_apart = isinstance(plan.solver, Direct) or bool(problem.events)
@@ -55,17 +71,18 @@ class Steps(GeneralRoute):
         # `QLanczos` takes a lossless step of the exact flow by itself, but only if `dt` is given.
         if not problem.is_lossless or problem.dt is None:
             problem, plan = exact_flow_by_steps(problem, plan)
-        return self._observed(EventStepper.around(Stepper.of(problem, plan)))[1]
+        return self._observed(EventStepper.around(Stepper.of(problem, self._told(plan))))[1]
 
     def with_tangent(self, problem: Problem, plan: Plan, change: Problem) -> tuple[Result, Path]:
-        stepper = steps.following(problem, plan, change)
+        stepper = steps.following(problem, self._told(plan), change)
         (moved,), result = self._observed(stepper, steps.tangent_saver(stepper))
         return result, steps.unless_failed(plan, result.report, moved)
 
     def tangent(
         self, problem: Problem, plan: Plan, change: Problem, varied: Problem | None = None
     ) -> Derivative[Path]:
-        return Derivative(steps.tangent(*_for_derivatives(problem, plan), change, varied))
+        problem, plan = _for_derivatives(problem, self._told(plan))
+        return Derivative(steps.tangent(problem, plan, change, varied))
 
     def gradient(
         self,
@@ -75,5 +92,5 @@ class Steps(GeneralRoute):
         cotangent: Path,
         varied: Problem | None = None,
     ) -> Derivative[Problem]:
-        problem, plan = _for_derivatives(problem, plan)
+        problem, plan = _for_derivatives(problem, self._told(plan))
         return Derivative(steps.adjoint(problem, plan, wanted, cotangent, varied))

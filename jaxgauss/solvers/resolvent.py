@@ -33,7 +33,7 @@ _MAX_BAND_ENTRIES = 3 * 10**7
 _ALWAYS_DENSE = 128
 # Room for the factors is set aside even if no step needs them. So the default solver has a lower
 # limit than `Direct`, and a lower one still where no linear part hints at stiffness.
-MAX_DEFAULT, _MAX_UNHINTED = 1024, 256
+MAX_DEFAULT, MAX_UNHINTED = 1024, 256
 _ON_HOST, _BANDED = Prices(2, 16), Prices(6, 6)
 
 
@@ -60,7 +60,7 @@ def _ordering(system: PoissonSystem, size: int) -> banded.Ordering | None:
 
 def is_wide(system: PoissonSystem, size: int) -> bool:
     """Whether the system is nonlinear, with a linear part that is best factorised on the host."""
-    linear = None if system.is_linear or size <= _MAX_UNHINTED else linear_part(system)
+    linear = None if system.is_linear or size <= MAX_UNHINTED else linear_part(system)
     return linear is not None and wide.can_factorise(linear) and _ordering(linear, size) is None
 
 
@@ -90,7 +90,7 @@ class Resolvent:
     def exists(system: PoissonSystem, size: int, max_dense: int = MAX_DENSE) -> bool:
         """Whether there is a factorisation that needs no host."""
         if (linear := linear_part(system)) is None:
-            return size <= _MAX_UNHINTED
+            return size <= MAX_UNHINTED
         return size <= max_dense or _ordering(linear, size) is not None
 
     @classmethod
