@@ -156,6 +156,11 @@ class Dynamics(eqx.Module):
             return jnp.zeros_like(x)
         return apply_at(self.system.G, "G", x, self.inputs(t), t)
 
+    def slope(self, y: Vector, t: Array) -> Vector:
+        """f, in one lane."""
+        u = None if self.inputs is None else self.inputs(t).ravel()
+        return slope_at(self.system, y, effort_at(self.system, y, t), u, t)
+
     def slopes(
         self,
         stages: Stacked,

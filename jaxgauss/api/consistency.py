@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import epsilon, nonzero
+from ..dynamics import Dynamics
 from ..integrate.keeping import ROUNDINGS, of_constraints, smooth_scale
 from ..integrate.problem import Problem
 from ..solvers.newton import Newton
 from ..solvers.picard import Picard
 from ..status import Requirement
-from ..system.poisson import PoissonSystem, effort_at, slope_at
+from ..system.poisson import PoissonSystem
 from .arguments import Options
 
 # A message cannot hold a traced number, so there is one for each of these powers of ten.
@@ -62,10 +63,10 @@ def multipliers(problem: Problem, ys: Array, known: Array) -> Float[Array, "time
     if (g := system.constraints) is None or mechanics is None:
         return None
 
+    free = Dynamics(system._with(constraints=None), problem.inputs, problem.y0)
+
     def at(y: Array, t: Array) -> Array:
-        u = None if problem.inputs is None else problem.inputs(t).ravel()
-        slope = slope_at(system._with(constraints=None), y, effort_at(system, y, t), u, t)
-        return g.multipliers(mechanics.energy, t, y, slope)
+        return g.multipliers(mechanics.energy, t, y, free.slope(y, t))
 
     found = jax.vmap(at)(jnp.where(known[:, None], ys, problem.y0), problem.ts[: len(ys)])
     return jnp.where(known[:, None], found, jnp.nan)

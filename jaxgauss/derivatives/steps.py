@@ -17,7 +17,6 @@ from ..integrate.problem import Path, Plan, Problem, Report
 from ..integrate.stepping import Stepper
 from ..solvers.base import Workspace
 from ..solvers.inverses import Linear
-from ..solvers.modal import ModalStep
 from ..stacked import Stacked
 from ..status import Status
 from .implicit import Linearised, attach
@@ -130,7 +129,7 @@ def _from_checkpoints(pull_back: PullBack) -> Total:
         moved = record.span.length != 0
         if record.scale is not None:
             record = record._replace(scale=jnp.where(moved, record.scale, 1))
-        unknowns = jnp.where(moved, at.previous.increments, 0)[:, -stepper.unknown_count :]
+        unknowns = jnp.where(moved, at.previous.unknowns, 0)
         return workspace, pull_back(total, record, unknowns, workspace, solve)[0]
 
     start = stepper.start(stepper.problem.y0)
@@ -156,7 +155,7 @@ def adjoint(
     def afresh() -> Total:
         # The forward passes carry derivatives only if this adjoint is itself differentiated.
         stepper = _stepper(problem, plan, varied or wanted, differentiated=varied is not None)
-        is_wave = stepper.kind is ModalStep and varied is None and not problem.events
+        is_wave = stepper.kind.is_wave and varied is None and not problem.events
         if is_wave and isinstance(stepper.watcher, Shadow):
             shadow = stepper.watcher.for_wave(stepper, cotangent.ys)
             stepper = dataclasses.replace(stepper, watcher=shadow)

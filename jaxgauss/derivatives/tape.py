@@ -28,7 +28,6 @@ from ..signals import is_sampled
 from ..solvers.automatic import MAX_SWEEPS
 from ..solvers.base import Step, mix
 from ..solvers.inverses import Linear
-from ..solvers.modal import ModalStep
 from ..solvers.sweeps import Approach
 from ..stacked import Stacked, largest_entries
 from ..tracing.control import anywhere, highest, replace_where
@@ -63,7 +62,7 @@ class Recorder:
         unknowns = self.stepper.tableau.stages * self.stepper.unknown_count
         row = 4 + 2 * len(y) + unknowns, *y.shape[1:]
         room = int(_STEPS_PER_TIME * len(self.stepper.grid.times)) + _SPARE_STEPS
-        room = max(room, _STEPS_OF_WAVE) if self.stepper.kind is ModalStep else room
+        room = max(room, _STEPS_OF_WAVE) if self.stepper.kind.is_wave else room
         room = min(room, _BUDGET // (math.prod(row) * y.dtype.itemsize))
         return Tape(jnp.zeros((room + 1, *row), y.dtype), jnp.int32(0))
 
@@ -127,7 +126,7 @@ def replay(tape: Tape, pull_back: PullBack) -> tuple[Total, Bool[Array, ""]]:
     reached = jnp.max(tape.rows[:-1, 1], axis=0, initial=0)
     has_failed = anywhere(stepper.problem.valid & (reached < stepper.grid.used))
     unfit = (count >= len(tape.rows)) | has_failed
-    if stepper.kind is ModalStep:
+    if stepper.kind.is_wave:
         unfit |= has_zeros | _stirs_fast_modes(varied)
     first = count, unfit, pull_back.start()
     _, is_doubtful, total = lax.while_loop(lambda x: (x[0] > 0) & ~x[1], one_step, first)

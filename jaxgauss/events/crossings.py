@@ -115,9 +115,13 @@ class Course(NamedTuple):
         dtype, nodes = h.dtype, _NODES[:-1]
         changes = (changes_at(method, nodes) * (nodes > 0)[:, None]).astype(dtype)
         times = t + mix(nodes[:, None].astype(dtype), h[None])
-        early = dynamics.evaluate(
-            conditions, mix(changes, curve.increments, curve.y), times[:, None]
-        )
+        if dynamics.has_lanes:
+            # Entry by entry, so that those which no condition reads are left out.
+            entries = zip(jnp.unstack(curve.increments, axis=1), curve.y, strict=True)
+            states = jnp.stack([mix(changes, x, y, True) for x, y in entries]).swapaxes(0, 1)
+        else:
+            states = mix(changes, curve.increments, curve.y)
+        early = dynamics.evaluate(conditions, states, times[:, None])
         end, noise = gauge(dynamics, events, (t + h)[None], curve.end[None], None)
         size = functools.reduce(jnp.maximum, jnp.unstack(jnp.abs(early)), jnp.abs(end[0]))
         noise = noise[0] + _ROUNDINGS * epsilon(h) * size
@@ -164,7 +168,7 @@ class Course(NamedTuple):
 
         def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             count, (x, low, high, running) = carry
-            g, slope = jax.jvp(value, (x,), (jnp.ones_like(x),))
+            g, slope = lax.optimization_barrier(jax.jvp(value, (x,), (jnp.ones_like(x),)))
             low, high = jnp.where(g > 0, x, low), jnp.where(g > 0, high, x)
             newton = x - g / nonzero(slope)
             holds = (low <= newton) & (newton <= high)

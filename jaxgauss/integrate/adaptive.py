@@ -18,7 +18,6 @@ from ..dynamics import Dynamics
 from ..solvers.anchor import Anchor, Prices
 from ..solvers.automatic import price
 from ..solvers.base import Solver, Stages, Step
-from ..solvers.modal import ModalStep
 from ..stacked import PerLane, Stacked, State, largest_of_rows
 from ..status import Status
 from ..system.poisson import effort_at
@@ -177,7 +176,7 @@ class AdaptiveSteps(Control[History]):
 
     def _tolerance(self, step: Step) -> PerLane:
         part = _LEFT_AT_LOW_ORDER if step.tableau.order < _HIGH_ORDER else _LEFT_BY_SWEEPS
-        part = _LEFT_IN_WAVES if isinstance(step, ModalStep) else part
+        part = _LEFT_IN_WAVES if step.is_wave else part
         return jnp.maximum(part * self.allowed(step), epsilon(step.y))
 
     def for_derivative(self, step: Step, scale: State | None) -> Step:
@@ -215,7 +214,7 @@ class AdaptiveSteps(Control[History]):
             path = path + jnp.abs(signs[Signs._fields.index("missed_in_time")])
         norm = norm_of(dynamics, ends, path, efforts)
         scale = norm.scale if memory.floor is None else jnp.maximum(norm.scale, memory.floor)
-        scale = even_scale(dynamics, scale) if isinstance(step, ModalStep) else scale
+        scale = even_scale(dynamics, scale) if step.is_wave else scale
         noise = _USUAL_NOISE * epsilon(scale)
         if dynamics.system.H is None:
             # The solvers reach round-off in the energy's own weights, and no entry is any better.

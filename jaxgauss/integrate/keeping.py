@@ -19,7 +19,7 @@ from ..stacked import Stacked, State
 from ..status import Status
 from ..system.constraints import as_vector, eliminated, restricted
 from ..system.energies import halves
-from ..system.poisson import PoissonSystem, effort_at, energy_at, slope_at
+from ..system.poisson import PoissonSystem, energy_at
 from ..tracing.control import anywhere, with_derivatives
 from ..tracing.rounding import with_rounding
 from .balance import Closing, Settlement, Target
@@ -273,13 +273,12 @@ class Keeping(Closing):
 
     def _is_changing(self, step: Step, y: State, t: Array, scale: State) -> Bool[Array, ""]:
         """Whether the flow changes an invariant at a state that is on its targets."""
-        system, inputs, eps = step.dynamics.system, step.dynamics.inputs, epsilon(y)
+        system, eps = step.dynamics.system, epsilon(y)
         if system.invariants is None:
             return jnp.bool_(False)
         rows = jax.jacfwd(_of_invariants, 1)(system, y)
         (rows, _), _ = Measured(rows[:, 0], rows, rows, rows[:, 0]).scaled(scale)
-        u = None if inputs is None else inputs(t).ravel()
-        motion = step.h * slope_at(system, y, effort_at(system, y, t), u, t) / nonzero(scale)
+        motion = step.h * step.dynamics.slope(y, t) / nonzero(scale)
         allowed = jnp.maximum(eps**_KEPT, self.rtol**2) * jnp.max(jnp.abs(motion))
         return jnp.any(jnp.abs(dot(rows, motion)) > allowed + ROUNDINGS * eps)
 

@@ -22,7 +22,7 @@ _BY_CHANCE = 30
 class Previous(NamedTuple):
     """The last accepted step."""
 
-    increments: Stacked
+    unknowns: Stacked
     h: PerLane
 
 
@@ -39,11 +39,12 @@ def predict(previous: Previous, step: Step) -> Stacked:
     after its smallest term.
     """
     method, ratio = step.tableau, step.h / nonzero(previous.h)
-    series = mix(legendre_expansion(method).astype(method.c.dtype), previous.increments)
+    series = mix(legendre_expansion(method).astype(method.c.dtype), previous.unknowns)
     c, b = (x.reshape(-1, *[1] * step.y.ndim) for x in (method.c, method.b))
     tables = _growth(method).reshape(method.stages, method.stages, *[1] * ratio.ndim)
     growth = functools.reduce(lambda x, table: x * jnp.abs(ratio) + table, tables[::-1])
-    terms = lax.optimization_barrier(largest_entries(series, step.dynamics.weights) * growth)
+    weights = step.unknowns(step.dynamics.weights[None])[0]
+    terms = lax.optimization_barrier(largest_entries(series, weights) * growth)
     # Of an even or an odd function, every other term is small by chance.
     smoothed = terms + jnp.concatenate([terms[:1], terms[:-1]]) / _BY_CHANCE
     last = lax.argmin(smoothed, 0, np.int32)
@@ -52,7 +53,7 @@ def predict(previous: Previous, step: Step) -> Stacked:
     for k in reversed(range(method.stages)):
         term = jnp.where(k <= last, series[k], 0)
         value, later = term + (2 * k + 1) / (k + 1) * x * value - (k + 1) / (k + 2) * later, value
-    return b * ratio * value
+    return step.increments(b * ratio * value)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """The step loop: one attempt in each pass, for every solver and both kinds of control."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
@@ -23,7 +24,7 @@ from ..status import MAX_STEPS, Status
 from ..system import Timed
 from ..system.poisson import is_timed
 from ..tracing.capture import shared_axes
-from ..tracing.control import anywhere, highest, select
+from ..tracing.control import anywhere, as_one_function, highest, select
 from .adaptive import AdaptiveSteps
 from .balance import Balance, Closing, Shift, Target, balance_for
 from .control import Control, Excess, FixedSteps, Memory, Span
@@ -42,8 +43,8 @@ Attach = Callable[[Step, Stacked, object], tuple[Step, Stacked]]
 _ROUNDED_WORK = 1024
 # Sweeps need no more for a motion that a fit's samples resolve.
 _STEPS_PER_STOP = 4
-# A K of more states than this may be that of a mesh, whose modes span many decades.
-_MESH = 32
+# With more states than this, a K may be so rough that a move along ∇H would strain it.
+_STRUCTURE = 32
 
 
 class Segment(NamedTuple):
@@ -123,7 +124,9 @@ def compensated(total: Array, error: Array, change: Array, moves: Array) -> tupl
 
 def _is_structure(problem: Problem) -> bool:
     mechanics = problem.system.mechanics()
-    return mechanics is not None and mechanics.stiffness is not None and len(problem.y0) > _MESH
+    return (
+        mechanics is not None and mechanics.stiffness is not None and len(problem.y0) > _STRUCTURE
+    )
 
 
 def _adaptive(
@@ -225,6 +228,10 @@ class Stepper(Generic[Workspace]):
         size = len(self.problem.y0)
         return size // 2 if self.is_second_order else size
 
+    def _no_unknowns(self, y: State) -> Stacked:
+        size = self.unknown_count if self.is_second_order else len(y)
+        return jnp.zeros((self.tableau.stages, size, *y.shape[1:]), y.dtype)
+
     def start(self, y: State) -> Position:
         zero, none = jnp.zeros(y.shape[1:], y.dtype), jnp.zeros(y.shape[1:], jnp.int32)
         work, values = jnp.stack([zero, zero]), lax.stop_gradient((self.dynamics, y))
@@ -240,19 +247,18 @@ class Stepper(Generic[Workspace]):
             self.control.start(*values),
             self.balance.start(y),
             self.watcher and self.watcher.start(self, values[1]),
-            Previous(jnp.zeros((self.tableau.stages, *y.shape), y.dtype), zero),
+            Previous(self._no_unknowns(y), zero),
             Report(self.grid.status, Stats.zero(zero.shape), energy_added),
         )
 
     def restart(self, at: Position, y: State) -> Position:
         """The same point in time with another state, and no memory of the old one."""
-        increments = jnp.zeros((self.tableau.stages, *y.shape), y.dtype)
         return at._replace(
             y=y,
             compensation=None if at.compensation is None else jnp.zeros_like(y),
             control=self.control.restart(at.control, y),
             balance=self.balance.start(y),
-            previous=Previous(increments, at.previous.h),
+            previous=Previous(self._no_unknowns(y), at.previous.h),
         )
 
     def workspace(self) -> Workspace:
@@ -361,7 +367,7 @@ class Stepper(Generic[Workspace]):
             select(active, outcome.memory, at.control),
             select(accepted, settled.memory, at.balance),
             select(accepted, watched, at.watched),
-            select(accepted, Previous(stages.increments, values.h), at.previous),
+            select(accepted, Previous(values.unknowns(stages.increments), values.h), at.previous),
             Report(status, stats, energy_added),
         )
         span = span._replace(length=jnp.where(accepted, span.length, 0))
@@ -413,5 +419,8 @@ class Stepper(Generic[Workspace]):
             return self.unfinished(carry[0]) & (veto is None or ~anywhere(carry[3]))
 
         first = at, self.workspace(), seen, veto and jnp.zeros(at.gap.shape, bool)
-        at, _, seen, vetoed = packed_loop(goes_on, one_pass, first)
+        loop = functools.partial(packed_loop, goes_on, one_pass)
+        # A fit waits more for its compilation than for its steps.
+        is_joined = self.dynamics.has_lanes and self.plan.searching is None
+        at, _, seen, vetoed = (as_one_function(loop) if is_joined else loop)(first)
         return at, seen, vetoed

@@ -91,6 +91,9 @@ class Step(eqx.Module):
     reused; or that for the `anchor`, if there is one.
     """
 
+    # Whether it is solved mode by mode, as a `ModalStep` is.
+    is_wave: ClassVar[bool] = False
+
     dynamics: Dynamics
     tableau: Tableau = eqx.field(static=True)
     y: State

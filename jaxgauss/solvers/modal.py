@@ -5,7 +5,7 @@ docs/methods.md derives the tridiagonal form.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -142,6 +142,8 @@ def _tridiagonal_solver(z: Blocks, method: Tableau) -> Callable[[Spectra], Spect
 
 class ModalStep(Step):
     """The same Gauss step. Each sweep solves for the linear part, so only the rest slows them."""
+
+    is_wave: ClassVar[bool] = True
 
     def by_mode(self, rows: Stacked, factors: Callable[[Array], Array]) -> Stacked:
         """The rows, with their modes multiplied by `factors` of how far each turns or decays."""

@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 from ..dynamics import Dynamics
 from ..gauss.tableau import Tableau
 from ..operators import banded
-from ..operators.base import AnyOperator, SciPyMatrix, Vector, apply, materialise, pattern_of
+from ..operators.base import AnyOperator, SciPyMatrix, apply, materialise, pattern_of
 from ..operators.blocks import BlockDiagonal
 from ..operators.inverse import Inverse
 from ..stacked import Stacked
 from ..system import PoissonSystem
-from ..system.poisson import effort_at, linear_part, slope_at
+from ..system.poisson import linear_part
 from ..tracing.control import anywhere, select
 from ..tracing.dependence import cost
 from ..tracing.program import trace
@@ -116,14 +116,9 @@ class Resolvent:
             return _ON_HOST if self.is_on_host else _BANDED
         # In additions. A library inverts about four times as fast as other code runs.
         y, s = self.dynamics.weights, self.tableau.stages
-        model, n = cost(*trace(self._slope, y, y[0])[:2]), len(y)
+        model, n = cost(*trace(self.dynamics.slope, y, y[0])[:2]), len(y)
         sweep, solve, factors = s * (model + 6 * s * n), 4 * s * n**2, n * model / 2 + s * n**3
         return Prices(1 + solve / sweep, factors / (sweep + solve))
-
-    def _slope(self, y: Vector, t: Array) -> Vector:
-        system, inputs = self.dynamics.system, self.dynamics.inputs
-        u = None if inputs is None else inputs(t).ravel()
-        return slope_at(system, y, effort_at(system, y, t), u, t)
 
     def _eigensystem(self) -> list[np.ndarray]:
         dtype = jnp.result_type(self.dynamics.weights.dtype, 1j)
@@ -138,7 +133,7 @@ class Resolvent:
                 len(weights),
                 weights.dtype,
             )
-        found = jax.jacfwd(self._slope)(anchor.y, anchor.t + anchor.h / 2)
+        found = jax.jacfwd(self.dynamics.slope)(anchor.y, anchor.t + anchor.h / 2)
         # A kink may have no second derivative just here.
         return jnp.where(jnp.isfinite(found), found, 0)
 

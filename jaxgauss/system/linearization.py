@@ -74,7 +74,7 @@ def _at_equilibrium(A: Matrix, slope: Vector, holds: Array) -> Matrix:
     message = "`y` is not an equilibrium{}. Find a zero of `system.vector_field` first."
     if not (is_known(holds) and is_known(A) and is_known(slope)):
         return raise_if(A, ~holds.all(), ("", message.format("")))
-    if not np.isfinite(A).all():
+    if not np.isfinite(np.asarray(A)).all():
         raise ValueError("The system has no finite derivative at `y`, so it has no linearisation.")
     if not holds.all():
         entry = int(np.argmin(holds))

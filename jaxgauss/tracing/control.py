@@ -11,6 +11,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental import xla_metadata
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .internals import unvmap_any, unvmap_max
@@ -46,6 +47,16 @@ def shared_code(function: Callable[..., T], wanted: bool = True) -> Callable[...
         return lax.optimization_barrier(function(*lax.optimization_barrier(arguments)))
 
     return jax.jit(fenced) if wanted else function
+
+
+def as_one_function(loop: Callable[[T], T]) -> Callable[[T], T]:
+    """On a CPU, joins the kernels of a loop even if they are more than XLA itself would join.
+
+    Older versions of JAX can abort the process on a loop that has no such form.
+    """
+    if jax.__version_info__ < (0, 12, 2) or jax.default_backend() != "cpu":
+        return loop
+    return xla_metadata.xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
 
 
 def counted_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, block: int) -> T:

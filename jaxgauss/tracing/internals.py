@@ -63,7 +63,7 @@ def forget_traces(is_stale: Callable[[DebugInfo], bool]) -> None:
     _closure_convert_for_avals.cache_clear()
     for cache in trace_to_jaxpr, _trace_to_jaxpr:
         for reference, _, arguments, _ in cache.cache_keys():
-            infos = (x for x in arguments if isinstance(x, DebugInfo))
+            infos = (x for x in arguments if type(x) is DebugInfo)
             if any(map(is_stale, infos)) and (function := reference()) is not None:
                 cache.evict_weakref(function)
                 _infer_params_cached.evict_weakref(function)

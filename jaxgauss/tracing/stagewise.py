@@ -117,7 +117,9 @@ def _stages_last(
         found = [lax.dynamic_slice(arrays[0], starts, sizes, allow_negative_indices=False)]
     elif name == "dynamic_update_slice" and all(axes[:2]) and not any(axes[2:]):
         starts = [*arrays[2:], jnp.zeros_like(arrays[2])]
-        found = [lax.dynamic_update_slice(*arrays[:2], starts, allow_negative_indices=False)]
+        found = [
+            lax.dynamic_update_slice(arrays[0], arrays[1], starts, allow_negative_indices=False)
+        ]
     elif name == "concatenate":
         parts = [_staged(x, stages).array for x in operands]
         found = [lax.concatenate(parts, params["dimension"])]
