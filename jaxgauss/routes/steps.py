@@ -10,6 +10,7 @@ from ..events.stepping import EventStepper
 from ..integrate.observers import Keeper, Progress, Saver
 from ..integrate.problem import Path, Plan, Problem
 from ..integrate.stepping import Stepper
+from ..operators.sparse import Sparse
 from ..solvers.direct import Direct
 from ..solvers.picard import Picard
 from ..solvers.resolvent import MAX_UNHINTED, Resolvent
@@ -36,6 +37,16 @@ def _for_derivatives(problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
     return problem, dataclasses.replace(plan, progress=None, solver=solver)
 
 
+def _is_mild(request: Request) -> bool:
+    """Only the factors of a large sparse K are left out: a frozen Jacobian sees V's stiffness."""
+    system, mechanics = request.system, request.system.mechanics()
+    if request.dt is not None or system.is_linear or request.size <= MAX_UNHINTED:
+        return False
+    linear = linear_part(system) if isinstance(mechanics and mechanics.stiffness, Sparse) else None
+    cost = None if linear is None else Cost.known(request, linear)
+    return cost is not None and cost.radians < _MILD
+
+
 @dataclasses.dataclass(frozen=True)
 class Steps(GeneralRoute):
     """`is_mild` is as in `Plan`."""
@@ -45,11 +56,7 @@ class Steps(GeneralRoute):
 
     @classmethod
     def plan(cls, request: Request) -> Self:
-        system, cost = request.system, None
-        if request.dt is None and not system.is_linear and request.size > MAX_UNHINTED:
-            linear = linear_part(system)
-            cost = None if linear is None else Cost.known(request, linear)
-        return cls(cost is not None and cost.radians < _MILD, gives_up="never")
+        return cls(_is_mild(request), gives_up="never")
 
     def _told(self, plan: Plan) -> Plan:
         return dataclasses.replace(plan, is_mild=self.is_mild)

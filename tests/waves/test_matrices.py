@@ -92,6 +92,35 @@ def test_derivatives(kind, options, mode):
     assert found == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_short_run_on_a_known_grid_compiles_no_factors():
+    M, K, mode, _ = structure("banded")
+    system = jg.PoissonSystem.from_second_order(M.diagonal(), K, V=lambda q: 2.5 * q @ q)
+    y0 = np.append(mode, 0 * mode)
+
+    def final(end):
+        return jax.jit(lambda y: jg.solve(system, y, [0, end], rtol=1e-7).ys[1, : len(mode)])
+
+    # Factors are complex, and nothing else is.
+    assert ["complex<" in final(end).lower(y0).as_text() for end in (0.2, 2)] == [False, True]
+    np.testing.assert_allclose(final(0.2)(y0), np.cos(0.2 * 14**0.5) * mode, atol=1e-6)
+
+
+def test_a_damped_consistent_mass_that_is_driven_from_rest():
+    n = 40
+    M, K = scipy.sparse.diags([1.0, 4, 1], [-1, 0, 1], (n, n)).tocsr() / 6, laplacian(n).tocsr()
+    C, B, inverse = 1e-3 * K, np.eye(n)[7], np.linalg.inv(M.toarray())
+
+    def slope(t, y):
+        q, v = y[:n], inverse @ y[n:]
+        return np.append(v, 100 * np.sin(3 * t) * B - K @ q - 50 * q**3 - C @ v)
+
+    system = jg.PoissonSystem.from_second_order(M, K, C, B, V=lambda q: 12.5 * jnp.sum(q**4))
+    found = jg.solve(system, np.zeros(2 * n), TS, inputs=lambda t: 100 * jnp.sin(3 * t), rtol=1e-7)
+    exact = solve_ivp(slope, [0, 2], np.zeros(2 * n), "DOP853", TS, rtol=1e-12, atol=1e-14).y.T
+    np.testing.assert_allclose(found.ys, exact, atol=1e-6 * np.abs(exact).max())
+    assert imbalance(found) < 1e-13
+
+
 def test_members_of_a_batch_freeze_their_own_jacobians():
     cubics = np.array([1.0, 30])
     found = jax.vmap(lambda cubic: swing("hidden", cubic, rtol=1e-6)[1])(cubics)
