@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics
-from ..integrate.keeping import ROUNDINGS, of_constraints, smooth_scale
+from ..integrate.keeping import ROUNDINGS, of_constraints, smooth_scale, terms_of_constraints
 from ..integrate.problem import Problem
 from ..solvers.newton import Newton
 from ..solvers.picard import Picard
@@ -41,7 +41,8 @@ def start_requirements(system: PoissonSystem, y0: Array) -> Iterator[Requirement
     system, y0, t = *lax.stop_gradient((system, y0)), jnp.zeros((), y0.dtype)
     misses, rows = of_constraints(system, t, y0), jax.jacrev(of_constraints, 2)(system, t, y0)
     scale = smooth_scale(2, y0[None]).reshape(2, -1).max(axis=1).repeat(len(y0) // 2)
-    allowed = ROUNDINGS * epsilon(y0) * jnp.linalg.norm(rows * scale, axis=1)
+    terms = jnp.linalg.norm(rows * scale, axis=1) + terms_of_constraints(system, y0)
+    allowed = ROUNDINGS * epsilon(y0) * terms
     message = "`constraints` or their Jacobian are NaN or infinite at `y0`."
     yield Requirement(jnp.isfinite(misses + allowed), message)
     sizes = jnp.where(jnp.abs(misses) > allowed, jnp.abs(misses), 0).reshape(2, -1).max(axis=1)

@@ -17,7 +17,7 @@ from ..operators.base import Vector, dot, largest
 from ..solvers.base import Step
 from ..stacked import Stacked, State
 from ..status import Status
-from ..system.constraints import as_vector, eliminated, restricted
+from ..system.constraints import as_vector, cancelled, eliminated, restricted
 from ..system.energies import halves
 from ..system.poisson import PoissonSystem, energy_at
 from ..tracing.control import anywhere, with_derivatives
@@ -34,8 +34,8 @@ from .work import Work, both_ends
 _WEAK, _SPANNED = 1e-3, 0.75
 # A miss is clear if it is this many times its rounding error.
 _CLEAR = 16
-# Newton's iterations double their digits, or at a double root halve the miss.
-_MOST_MOVES, _MOVES_DERIVED = 20, 3
+# Newton's iterations double their digits. At a double root, as on a circular orbit, they zigzag.
+_MOST_MOVES, _MOVES_DERIVED = 200, 3
 # The scale of a fixed step's entry is at least this part of the usual one in its group.
 _SMALL = 1e-3
 # Up to this power of eps, relative to the motion, a change of an invariant is put down to rounding.
@@ -50,11 +50,13 @@ ROUNDINGS, _AFTER_RESET = 1000, 10
 
 class Targets(NamedTuple):
     """Those of H and the invariants at the time `t`; H's is infinite before the first step.
-    `active` is the choice of constraints in the last step."""
+    The last step `left` the invariants at values close to theirs, and had these `active`
+    constraints."""
 
     energy: Float[Array, ""]
     t: Float[Array, ""] | None
     invariants: Vector
+    left: Vector
     active: Bool[Array, " m"]
 
 
@@ -87,6 +89,14 @@ def of_constraints(system: PoissonSystem, t: Array, y: State) -> Vector:
     return jnp.concatenate([g(q), g.rates(mechanics.energy, t, q, p)])
 
 
+def terms_of_constraints(system: PoissonSystem, y: State) -> Vector:
+    """What cancels inside g. The rates are linear in v, so their Jacobian shows their terms."""
+    if system.constraints is None:
+        return y[:0]
+    terms = cancelled(system.constraints, halves(y)[0])
+    return jnp.append(terms, jnp.zeros_like(terms))
+
+
 def _active(system: PoissonSystem) -> Bool[Array, " m"]:
     active = None if system.constraints is None else system.constraints.active
     return jnp.zeros(0, bool) if active is None else active
@@ -104,37 +114,58 @@ def measure(system: PoissonSystem, t: Array, y: State) -> Measured:
     rows = jnp.concatenate([parts[0], effort[None], parts[1]])
     moves = np.ones(rows.shape, bool)
     moves[len(held) // 2 : len(held), : len(y) // 2] = False
-    sizes = jnp.concatenate([jnp.zeros_like(held), terms[None], jnp.abs(others)])
+    sizes = jnp.concatenate([terms_of_constraints(system, y), terms[None], jnp.abs(others)])
     sizes = sizes + jnp.nansum(jnp.abs(rows * y), axis=1)
     values = jnp.concatenate([held, energy[None], others])
     return Measured(values, rows, jnp.where(moves, rows, 0), lax.stop_gradient(sizes / 2))
 
 
+def _under_load(at: Measured, m: int, h: Array, scale: State) -> Measured:
+    """The forces that `m` constraints balance leave their rounding in the rates. They pass the
+    largest load on to the lightest mass, as a force or through a lever."""
+    if not m:
+        return at
+    forces, reach = jnp.abs(h * halves(at.rows[2 * m])[0]), halves(scale)[0]
+    impulses = jnp.minimum(jnp.max(forces), jnp.max(forces * reach) / nonzero(reach))
+    pushed = dot(jnp.abs(at.directions[m : 2 * m, len(reach) :]), impulses)
+    return at._replace(sizes=at.sizes.at[m : 2 * m].add(pushed))
+
+
 def _moves(
-    at: Measured, targets: Vector, used: Bool[Array, " k"], scale: State, clear: ArrayLike = 1
+    at: Measured, targets: Vector, active: Bool[Array, " m"], scale: State, clear: ArrayLike = 1
 ) -> Float[Array, "rows n"]:
     """For each row of `targets`, a move in units of `scale` that meets them to first order, by
     Gram–Schmidt. Misses below `clear` times their rounding error are left alone."""
     (both, lengths), eps = at.scaled(scale), epsilon(scale)
     misses = jnp.atleast_2d(targets - at.values) / lengths
     noise = jnp.broadcast_to(clear * eps * at.sizes / lengths, misses.shape)
+    first = 2 * len(active) + 1
+    used = jnp.append(jnp.tile(active, 2), jnp.ones(len(lengths) - first + 1, bool))
+    # A move leaves misses as large as its square, which a weak gradient would magnify.
+    sizes = jnp.where(used & (jnp.abs(misses) > _CLEAR * noise), jnp.abs(misses), 0)
+    doubt = _CLEAR * (noise + jnp.max(sizes, axis=1, keepdims=True) ** 2)
 
     def meet(carry: tuple, i: Array) -> tuple[tuple, None]:
-        moves, both, misses = carry
+        moves, both, misses, waiting = carry
+        if len(waiting) > 1:
+            # The most independent invariant is next: a weak one would blur all that follow it.
+            apart = jnp.abs(jnp.sum(both[0, first:] * both[1, first:], axis=1))
+            i = jnp.where(i < first, i, first + jnp.argmax(jnp.where(waiting, apart, -1)))
+            waiting &= np.arange(first, len(lengths)) != i
         own, miss = lax.optimization_barrier((both[:, i], misses[:, i]))
         products = jax.vmap(dot)(both, own[::-1])
         pivot = products[0, i]
         is_weak = jnp.abs(pivot) < _WEAK**2
-        is_clear = jnp.abs(miss) > noise[:, i] * jnp.where(is_weak, _CLEAR, 1)
+        is_clear = jnp.abs(miss) > jnp.where(is_weak, doubt[:, i], noise[:, i])
         is_apart = jnp.any(is_clear) & (jnp.abs(pivot) > eps ** (2 * _SPANNED))
         counts = used[i] & (~is_weak | is_apart)
         inverse = jnp.where(counts, 1 / jnp.where(counts, pivot, 1), 0)
         miss = jnp.where(is_clear, inverse * miss, 0)[:, None]
         miss, parts = lax.optimization_barrier((miss, inverse * products))
         rest = both - parts[..., None] * own[:, None], misses - miss * products[0]
-        return (moves + miss * own[1], *rest), None
+        return (moves + miss * own[1], *rest, waiting), None
 
-    start = jnp.zeros((len(misses), len(scale)), scale.dtype), both, misses
+    start = jnp.zeros((len(misses), len(scale)), scale.dtype), both, misses, used[first:]
     return lax.scan(meet, start, jnp.arange(len(lengths)))[0][0]
 
 
@@ -166,7 +197,7 @@ class Keeping(Closing):
         system, (energy, t) = self.dynamics.system, super().start(y)
         count = len(jax.eval_shape(of_constraints, system, y[0], y)) // 2
         invariants = jnp.zeros_like(jax.eval_shape(_of_invariants, system, y))
-        return Targets(energy, t, invariants, jnp.zeros(count, bool))
+        return Targets(energy, t, invariants, invariants, jnp.zeros(count, bool))
 
     def prepare(self, step: Step) -> Step:
         system = step.dynamics.system
@@ -176,10 +207,9 @@ class Keeping(Closing):
         dynamics = dataclasses.replace(step.dynamics, system=system._with(constraints=chosen))
         return dataclasses.replace(step, dynamics=dynamics)
 
-    def _aims(self, targets: Targets) -> tuple[Vector, Bool[Array, " k"]]:
-        active, others = jnp.tile(targets.active, 2), jnp.append(targets.energy, targets.invariants)
-        used = jnp.append(active, jnp.ones(len(others), bool))
-        return jnp.append(jnp.zeros(len(active), others.dtype), others), used
+    def _aims(self, targets: Targets) -> tuple[Vector, Bool[Array, " m"]]:
+        others = jnp.append(targets.energy, targets.invariants)
+        return jnp.append(jnp.zeros(2 * len(targets.active), others.dtype), others), targets.active
 
     def _moved(
         self, y: State, targets: Targets, scale: State, wanted: Array
@@ -212,11 +242,7 @@ class Keeping(Closing):
         active, is_first = _active(system), jnp.isinf(memory.energy)
         scale = self._scale(step, ends) if review is None else review.norm.scale
         both, count = jax.vmap(measure, (None, 0, 0))(system, times, ends), 2 * len(active)
-        # The forces that the constraints balance leave their rounding in the rates.
-        impulses = jnp.roll(jnp.abs(step.h * both.rows[:, count, None]), len(step.y) // 2, -1)
-        pushed = jnp.sum(jnp.abs(both.directions) * impulses, axis=2)
-        is_rate = (np.arange(pushed.shape[1]) // max(len(active), 1) == 1) & (count > 0)
-        both = both._replace(sizes=both.sizes + jnp.where(is_rate, pushed, 0))
+        both = jax.vmap(_under_load, (0, None, None, None))(both, len(active), step.h, scale)
         first, last = (Measured(*(x[i] for x in both)) for i in range(2))
         before, after = both.values[:, count]
         target, gain = self._target(Target(*memory[:2]), step, before, after, curve.done)
@@ -224,9 +250,16 @@ class Keeping(Closing):
         # Only a reset takes the start of a step off its targets.
         _, lengths = first.scaled(scale)
         slack = _AFTER_RESET * jnp.maximum(self.rtol, ROUNDINGS * epsilon(scale))
-        is_off = jnp.abs(first.values - self._aims(memory)[0]) > slack * (lengths + first.sizes)
-        own, is_new = first.values[count + 1 :], is_first | is_off[count + 1 :]
-        targets = Targets(*target, jnp.where(is_new, own, memory.invariants), active)
+        is_off = (jnp.abs(first.values) > slack * (lengths + first.sizes))[:count]
+        own, rounding = first.values[count + 1 :], epsilon(scale) * first.sizes[count + 1 :]
+        is_new = is_first | (jnp.abs(own - memory.left) > _CLEAR * rounding)
+        targets = Targets(*target, jnp.where(is_new, own, memory.invariants), own, active)
+
+        def slips(y: State) -> Bool[Array, ""]:
+            """Whether a constraint that seemed redundant at the start is not met at `y`."""
+            room = slack / _AFTER_RESET * (last.scaled(scale)[1] + last.sizes)[:count]
+            misses = jnp.abs(of_constraints(system, times[1], y))
+            return jnp.any(~jnp.tile(active, 2) & (misses > room))
 
         turns = self._turns_over(step, curve.increments, first, last)
         changes = self._is_changing(step, ends[0], times[0], scale)
@@ -234,12 +267,12 @@ class Keeping(Closing):
             moved, stands = self._moved(ends[1], targets, scale, step.h != 0)
             # No estimate would object to the move, and no step may follow to check its end.
             changes |= stands & self._is_changing(step, moved, times[1], scale)
-            move, excess, is_lost = moved - ends[1], None, turns
+            move, excess, is_lost = moved - ends[1], None, turns | (stands & slips(moved))
         else:
             # The step's error leaves out what earlier ones left, and what rounding explains.
-            aims, used = self._aims(targets)
+            aims, _ = self._aims(targets)
             pair = jnp.stack([aims, first.values.at[count].add(gain)])
-            moves = _moves(last, pair, used, scale, np.array([[1], [_CLEAR]], scale.dtype))
+            moves = _moves(last, pair, active, scale, np.array([[1], [_CLEAR]], scale.dtype))
             size, error = jnp.max(jnp.abs(moves), axis=1)
             move = (
                 moves[0]
@@ -247,15 +280,17 @@ class Keeping(Closing):
                 * jnp.where(step.h != 0, self.rtol / jnp.maximum(size, self.rtol), 0)
             )
             excess = jnp.maximum(error - left_by_sweeps(step), 0) / review.allowed
+            turns |= slips(ends[1] + move)
             excess, stands = jnp.where(turns, _TURNED, excess), jnp.bool_(True)
             is_lost = turns & (jnp.max(jnp.abs(ends[1] - ends[0]) / nonzero(scale)) < _SUDDEN)
         is_lost |= ~is_first & (jnp.sum(active) != jnp.sum(memory.active))
         status = status_code(
-            (jnp.any(is_off[:count]) & ~is_first, Status.CONSTRAINTS_BROKEN),
+            (jnp.any(is_off) & ~is_first, Status.CONSTRAINTS_BROKEN),
             (is_lost, Status.RANK_LOST),
             (changes, Status.NOT_INVARIANT),
             (~stands, Status.NOT_CONVERGED),
         )
+        targets = targets._replace(left=_of_invariants(system, ends[1] + move))
         return Settlement(targets, move, excess, jnp.where(step.h != 0, status, 0))
 
     def _scale(self, step: Step, ends: Stacked) -> State:
@@ -280,7 +315,9 @@ class Keeping(Closing):
         (rows, _), _ = Measured(rows[:, 0], rows, rows, rows[:, 0]).scaled(scale)
         motion = step.h * step.dynamics.slope(y, t) / nonzero(scale)
         allowed = jnp.maximum(eps**_KEPT, self.rtol**2) * jnp.max(jnp.abs(motion))
-        return jnp.any(jnp.abs(dot(rows, motion)) > allowed + ROUNDINGS * eps)
+        terms = jnp.abs(step.h) * cancelled(lambda y: step.dynamics.slope(y, t), y) / nonzero(scale)
+        noise = ROUNDINGS * eps * dot(jnp.abs(rows), terms)
+        return jnp.any(jnp.abs(dot(rows, motion)) > allowed + noise)
 
     def finished(self, step: Step, curve: Curve) -> Curve:
         """A fixed step's derivatives are those of the moved state."""
@@ -291,7 +328,8 @@ class Keeping(Closing):
         energy = (
             (after if step.dynamics.has_timed_energy else before) + curve.done[0] - curve.done[1]
         )
-        aims = self._aims(Targets(energy, None, _of_invariants(system, step.y), _active(system)))
+        own = _of_invariants(system, step.y)
+        aims = self._aims(Targets(energy, None, own, own, _active(system)))
         scale = self._scale(step, ends)
 
         def improve(y: State, _: None) -> tuple[State, None]:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..arrays import epsilon, nonzero
 from ..operators.base import Matvec, Vector, as_pytree, dot
+from ..tracing.rounding import blurred
 from .energies import OfHalves, halves
 from .terms import Time, Timed
 
@@ -28,6 +29,8 @@ _DEPENDENT = 0.7
 _ITERATIONS = 20
 # It has failed if they leave more than this many roundings.
 _ROUNDINGS = 100
+# Errors of this many roundings stand out from the true ones. Their signs hide some of them.
+_BLUR, _HIDDEN = 256, 4
 
 
 def as_vector(value: PyTree, name: str) -> Vector:
@@ -35,6 +38,15 @@ def as_vector(value: PyTree, name: str) -> Vector:
     if not vector.size or jnp.iscomplexobj(vector):
         raise ValueError(f"`{name}` must return one or more real numbers; got {value!r}.")
     return vector * 1.0
+
+
+def cancelled(function: Callable[[Vector], Vector], x: Vector) -> Vector:
+    """The size of the terms behind each value. Eps times that is their rounding error, which the
+    Jacobian does not show: (y - 1)² - 1 has it however small y is."""
+    x = lax.stop_gradient(x)
+    blurs = jnp.array([0, _BLUR * epsilon(x)], x.dtype)
+    exact, rough = lax.stop_gradient(jax.vmap(lambda blur: blurred(function, x, blur))(blurs))
+    return jnp.nan_to_num(_HIDDEN * jnp.abs(rough - exact) / blurs[1], posinf=0)
 
 
 class Constraints(eqx.Module):
@@ -130,7 +142,7 @@ class Constraints(eqx.Module):
         z = lax.scan(improve, jnp.zeros_like(start), phases)[0]
         q = start + dot(root, z)
         sizes = jnp.abs(jax.jacrev(self)(q)).sum(axis=1) * jnp.abs(jnp.append(q, start)).max()
-        is_met = jnp.all(jnp.abs(self(q)) <= _ROUNDINGS * epsilon(q) * sizes)
+        is_met = jnp.all(jnp.abs(self(q)) <= _ROUNDINGS * epsilon(q) * (sizes + cancelled(self, q)))
 
         def strike(p: Vector, _: None) -> tuple[Vector, None]:
             gram, spread = self.responses(energy, t, q, p)

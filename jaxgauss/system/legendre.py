@@ -22,22 +22,29 @@ from .terms import Energy, as_scalar, untimed
 _MOST_ATTEMPTS = 200
 # A pivot below this many roundings of its diagonal entry is zero.
 _ROUNDINGS = 64
+# A momentum is met to within this many roundings.
+_LOST = 4
 
 
 def _velocities(L: Callable[[Vector], Array], p: Vector) -> Vector:
-    """Where p·v - L(v) is largest. A step is halved until it gains, so v stays where L is real."""
+    """Where p·v - L(v) is largest. A step is halved while it overshoots, or L is not real. Slopes
+    judge it, as a rest energy or a potential can drown the gain in rounding."""
+    eps, sizes = epsilon(p), jnp.abs(p) + jnp.abs(jax.grad(L)(jnp.zeros_like(p)))
 
-    def gain(v: Vector) -> Array:
-        return dot(p, v) - L(v)
+    def slope_at(v: Vector) -> Vector:
+        value, momenta = jax.value_and_grad(L)(v)
+        # Beside a vector potential, a small v is lost in the rounding of p.
+        slope = jnp.where(jnp.abs(p - momenta) <= _LOST * eps * sizes, 0, p - momenta)
+        return jnp.where(jnp.isfinite(value), slope, jnp.nan)
 
     def attempt(carry: tuple) -> tuple:
         count, running, v, share = carry
-        (old, slope), eps = jax.value_and_grad(gain)(v), epsilon(v)
+        slope = slope_at(v)
         step = jnp.linalg.solve(jax.hessian(L)(v), slope)
-        # Near the top, rounding hides the gain.
-        is_near = dot(step, slope) <= eps**0.5 * jnp.abs(dot(p, v))
-        stands = running & ((gain(v + share * step) >= old) | is_near)
+        rise = dot(step, slope)
+        is_near = rise <= eps**0.5 * dot(sizes, jnp.abs(v))
         is_done = is_near & (share == 1) & (jnp.abs(step).max() <= eps**0.6 * jnp.abs(v).max())
+        stands = running & ((dot(step, slope_at(v + share * step)) >= -rise / 2) | is_done)
         v, share = jnp.where(stands, v + share * step, v), jnp.where(stands, 1, share / 2)
         return count + 1, running & ~is_done & jnp.isfinite(step.sum()), v, share
 

@@ -141,6 +141,13 @@ def has_short_rows(program: Program) -> bool:
     return sum(x.size if x.shape[-1] <= _SHORT else -x.size for x in shapes) > 0
 
 
+def _reduces_stages(program: Program) -> bool:
+    """Equinox's errors and loops do, and what follows must not be mapped again."""
+    scans = [x.bodies()[0].program for x in program.operations if x.name == "scan"]
+    own = any(x.name.startswith("unvmap") for x in program.operations)
+    return own or any(map(_reduces_stages, scans))
+
+
 def _in_one_lane(
     program: Program, constants: Sequence[Array], operands: list[Array], shared: list[Array]
 ) -> list[Array]:
@@ -152,9 +159,7 @@ def _in_one_lane(
 
     if stages == 1:
         return [x[None] for x in one(*(x[0] for x in operands))]
-    # Equinox's errors and loops reduce over the stages, and what follows must not be mapped again.
-    reduces = any(x.name.startswith("unvmap") for x in program.operations)
-    if reduces or not has_short_rows(program):
+    if not has_short_rows(program) or _reduces_stages(program):
         return jax.vmap(one)(*operands)
     staged: list[Array | _Staged] = [*(_Staged(x.T) for x in operands), *shared]
     return [
