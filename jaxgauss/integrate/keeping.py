@@ -232,8 +232,10 @@ class Keeping(Closing):
         self, memory: Targets, y: State, work: Work, to_come: Work, scale: State, wanted: Array
     ) -> tuple[State, Work]:
         value, energy = lax.stop_gradient((y, memory.energy - to_come[0] + to_come[1]))
-        moved, _ = self._moved(value, memory._replace(energy=energy), scale, wanted)
-        return moved + (y - value), self._saved_work(work)
+        moved, stands = self._moved(value, memory._replace(energy=energy), scale, wanted)
+        # Moves that find no end must not carry an accurate state away.
+        is_near = jnp.all(jnp.abs(moved - value) <= self.rtol * scale)
+        return jnp.where(stands | is_near, moved, value) + (y - value), self._saved_work(work)
 
     def settle(  # type: ignore[override]
         self, memory: Targets, step: Step, review: Review | None, curve: Curve
