@@ -1,5 +1,7 @@
 """The first call takes about 20 ms for each kernel, so the main programs may not grow."""
 
+import re
+
 import jax
 import pytest
 
@@ -31,4 +33,6 @@ def test_kernels(case):
     function, arguments = program(*case)
     options = {"xla_backend_optimization_level": 0}
     text = jax.jit(function).lower(*arguments).compile(options).as_text()
-    assert 0 < text.count(" fusion(") <= BUDGETS[case]
+    # From JAX 0.12.2 on, a small matrix product is printed as a fusion too.
+    products = len(re.findall(r"%wrapped_dot[.\d]* = ", text))
+    assert 0 < text.count(" fusion(") - products <= BUDGETS[case]
