@@ -17,6 +17,7 @@ MOVED = {
     "solvers.broyden": "solvers.secant",
     "solvers.fixed_point": "solvers.cayley",
     "system.mechanical:SecondOrderSystem": "system.poisson:SecondOrderSystem",
+    "system.poisson:is_timed": "system.parts:is_timed",
 }
 
 

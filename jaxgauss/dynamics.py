@@ -17,15 +17,10 @@ from .operators.fourier import Fourier
 from .signals import FromStart, is_sampled
 from .stacked import PerLane, Stacked, State, largest_entries, largest_entry
 from .system.energies import halves
+from .system.equations import effort_at, energy_and_effort, slope_at
 from .system.mechanics import Mechanics
-from .system.poisson import (
-    PoissonSystem,
-    constant_operators,
-    effort_at,
-    energy_and_effort,
-    is_timed,
-    slope_at,
-)
+from .system.parts import constant_operators, is_timed
+from .system.poisson import PoissonSystem
 from .system.terms import Term, Time, Timed, apply_at
 from .tracing.rounding import blurred
 from .tracing.stagewise import stagewise

@@ -23,7 +23,8 @@ from ..routes.relay import Extras, integrate, solving
 from ..solvers.base import Solver
 from ..solvers.picard import Picard
 from ..system.pairing import fits, fits_built
-from ..system.poisson import PoissonSystem, is_timed
+from ..system.parts import is_timed
+from ..system.poisson import PoissonSystem
 from ..system.shapes import Shapes
 from ..system.states import read_members
 from ..tracing.capture import Captured, capture

@@ -16,8 +16,10 @@ from ..operators.fourier import Fourier, FourierOnParts
 from ..operators.inverse import Inverse
 from ..operators.properties import forgiven_defect, is_semidefinite, symmetry
 from ..status import Requirement
+from ..system.equations import energy_at
 from ..system.mechanics import acts_on_momenta
-from ..system.poisson import PoissonSystem, constant_operators, energy_at
+from ..system.parts import constant_operators
+from ..system.poisson import PoissonSystem
 from ..system.terms import operator_at
 from ..tracing.capture import Pure
 from .arguments import Options

@@ -24,10 +24,11 @@ from ..signals import FromStart, Signal
 from ..system import PoissonSystem, Timed, apply_at
 from ..system.constraints import Constraints, as_vector
 from ..system.energies import Friction, Hamiltonian, Loads, MechanicalEnergy, OfHalves, halves
+from ..system.equations import energy_at
 from ..system.forces import WithForce, blaming
 from ..system.mechanics import acts_on_momenta
 from ..system.pairing import on_vectors
-from ..system.poisson import constant_operators, energy_at, has_complex_operators
+from ..system.parts import constant_operators, has_complex_operators
 from ..system.shapes import Shapes, as_tree
 from ..system.terms import Controlled, Term, Time, as_scalar, timed_like, untimed, value_at
 from ..tracing.capture import ORDERS, Pure, capture

@@ -17,7 +17,8 @@ from ..operators.base import AnyOperator, SciPyMatrix, entries_of
 from ..operators.fourier import Fourier
 from ..operators.inverse import Inverse
 from ..operators.properties import FACTORISED, NOISE_ROUNDINGS, SEARCH_STEPS, forgiven_defect
-from ..system.poisson import PoissonSystem, constant_operators
+from ..system.parts import constant_operators
+from ..system.poisson import PoissonSystem
 from ..system.terms import Controlled
 from . import checks
 from .arguments import Options

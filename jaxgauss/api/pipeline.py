@@ -23,7 +23,8 @@ from ..routes.table import choose
 from ..routes.ties import blaming_ties
 from ..solvers.rational_krylov import mass_requirements
 from ..status import MAX_STEPS, Requirement, Status
-from ..system.poisson import PoissonSystem, energy_at
+from ..system.equations import energy_at
+from ..system.poisson import PoissonSystem
 from ..system.terms import Timed
 from ..tracing.control import anywhere, with_derivatives
 from ..tracing.internals import is_traced

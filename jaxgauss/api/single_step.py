@@ -19,7 +19,9 @@ from ..solvers.base import Solver, Step
 from ..solvers.cayley import FixedPoint
 from ..solvers.qlanczos import QLanczos
 from ..status import Status
-from ..system.poisson import PoissonSystem, energy_at, is_timed
+from ..system.equations import energy_at
+from ..system.parts import is_timed
+from ..system.poisson import PoissonSystem
 from ..system.terms import Timed
 from ..tracing.internals import is_traced
 from .arguments import (

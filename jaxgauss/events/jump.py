@@ -20,7 +20,7 @@ from ..integrate.work import Work
 from ..operators.base import Vector
 from ..stacked import PerLane, State
 from ..system import PoissonSystem
-from ..system.poisson import energy_at
+from ..system.equations import energy_at
 from .crossings import Flags
 from .event import Event
 

@@ -22,7 +22,8 @@ from ..routes.table import choose
 from ..signals import READ_AT, SAMPLE_TIMES, Signal
 from ..solvers.base import Solver
 from ..status import Requirement
-from ..system.poisson import PoissonSystem, is_timed
+from ..system.parts import is_timed
+from ..system.poisson import PoissonSystem
 from ..system.shapes import Shapes, as_tree, packed
 from ..system.states import stacked
 from ..tracing.capture import Captured, capture

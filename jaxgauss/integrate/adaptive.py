@@ -20,7 +20,7 @@ from ..solvers.automatic import price
 from ..solvers.base import Solver, Stages, Step
 from ..stacked import PerLane, Stacked, State, largest_of_rows
 from ..status import Status
-from ..system.poisson import effort_at
+from ..system.equations import effort_at
 from ..tracing.control import anywhere, shared_code
 from . import limits
 from .control import Control, Excess, Outcome, Span, round_off, status_code

@@ -19,7 +19,8 @@ from ..stacked import Stacked, State
 from ..status import Status
 from ..system.constraints import as_vector, cancelled, eliminated, restricted
 from ..system.energies import halves
-from ..system.poisson import PoissonSystem, energy_at
+from ..system.equations import energy_at
+from ..system.poisson import PoissonSystem
 from ..tracing.control import anywhere, with_derivatives
 from ..tracing.rounding import with_rounding
 from .balance import Closing, Settlement, Target

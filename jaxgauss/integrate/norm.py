@@ -14,7 +14,8 @@ from ..arrays import epsilon, nonzero
 from ..dynamics import Dynamics
 from ..operators.blocks import Canonical
 from ..stacked import PerLane, Stacked, State, largest_of_rows
-from ..system.poisson import PoissonSystem, linear_part
+from ..system.parts import linear_part
+from ..system.poisson import PoissonSystem
 
 # A small entry is held to this fraction of what its group would allow it.
 _SMALL = 1 / 2

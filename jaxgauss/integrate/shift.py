@@ -16,7 +16,7 @@ from ..operators.base import Vector, inner
 from ..solvers.base import Solver, Stages, Step, Workspace
 from ..stacked import PerLane, Stacked, State, stage_sum
 from ..system import PoissonSystem
-from ..system.poisson import effort_at, energy_at
+from ..system.equations import effort_at, energy_at
 from ..tracing.control import anywhere, select
 from ..tracing.rounding import with_rounding
 from .work import both_ends, port_work, work_of_time

@@ -22,7 +22,7 @@ from ..solvers.second_order import SecondOrderStep
 from ..stacked import PerLane, Stacked, State, stage_sum
 from ..status import MAX_STEPS, Status
 from ..system import Timed
-from ..system.poisson import is_timed
+from ..system.parts import is_timed
 from ..tracing.capture import shared_axes
 from ..tracing.control import anywhere, as_one_function, highest, select
 from .adaptive import AdaptiveSteps

@@ -12,7 +12,9 @@ from ..operators.inverse import Inverse
 from ..signals import is_sampled
 from ..solvers.modal import has_modes
 from ..system.energies import halves
-from ..system.poisson import PoissonSystem, effort_at, is_timed, slope_at
+from ..system.equations import effort_at, slope_at
+from ..system.parts import is_timed
+from ..system.poisson import PoissonSystem
 from ..tracing.dependence import Dependence, cost, dependence
 from ..tracing.program import trace
 from ..tracing.stagewise import TINY, has_short_rows

@@ -11,7 +11,7 @@ from ..operators.base import Vector
 from ..solvers.base import Step
 from ..stacked import PerLane, Stacked, State, stage_sum
 from ..system import PoissonSystem
-from ..system.poisson import energy_at
+from ..system.equations import energy_at
 
 # The energy supplied, and that dissipated.
 Work: TypeAlias = Float[Array, "2 *lanes"]

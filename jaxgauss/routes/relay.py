@@ -17,7 +17,7 @@ from ..derivatives.steps import chosen_part
 from ..derivatives.tape import Tape
 from ..integrate.problem import Path, Plan, Problem, Report
 from ..operators.base import apply
-from ..system.poisson import energy_at
+from ..system.equations import energy_at
 from ..tracing.control import replace_where
 from ..tracing.meshes import is_on_one_cpu
 from ..tracing.raising import raise_if

@@ -14,7 +14,7 @@ from ..operators.sparse import Sparse
 from ..solvers.direct import Direct
 from ..solvers.picard import Picard
 from ..solvers.resolvent import MAX_UNHINTED, Resolvent
-from ..system.poisson import linear_part
+from ..system.parts import linear_part
 from .base import Derivative, GeneralRoute, Request, Result
 from .bases import exact_flow_by_steps
 from .cost import Cost

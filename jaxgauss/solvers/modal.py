@@ -20,7 +20,8 @@ from ..operators.complex import RealForm
 from ..operators.fourier import Fourier
 from ..stacked import Stacked
 from ..system import PoissonSystem
-from ..system.poisson import constant_operators, linear_part, rest_effort_at
+from ..system.equations import rest_effort_at
+from ..system.parts import constant_operators, linear_part
 from ..tracing.control import anywhere
 from .base import Step, mix
 

@@ -18,7 +18,7 @@ from ..operators.blocks import BlockDiagonal
 from ..operators.inverse import Inverse
 from ..stacked import Stacked
 from ..system import PoissonSystem
-from ..system.poisson import linear_part
+from ..system.parts import linear_part
 from ..tracing.control import anywhere, select
 from ..tracing.dependence import cost
 from ..tracing.program import trace

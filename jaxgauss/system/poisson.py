@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from ..arrays import is_known, on_device, on_host, real_array
-from ..operators.base import AnyOperator, Operator, Vector, apply, as_pytree, dot, materialise
-from ..operators.blocks import BlockDiagonal, Canonical, OnMomenta
-from ..operators.complex import Complex
+from ..operators.base import Operator, Vector, apply, as_pytree, dot, materialise
+from ..operators.blocks import BlockDiagonal, Canonical
 from ..operators.convert import as_operator, is_state_function
 from ..operators.fourier import Fourier
 from ..operators.inverse import Inverse, reciprocal
@@ -21,14 +20,16 @@ from ..status import Requirement
 from ..tracing.modes import usual_modes
 from .constraints import Constraints
 from .energies import MechanicalEnergy, OfHalves, halves, square_at
+from .equations import effort_at, energy_at, output_at, slope_at
 from .flattening import open_masses
-from .forces import Force, force_at, read_force
+from .forces import Force, read_force
 from .legendre import Legendre
 from .linearization import LinearForce, input_matrix, is_linear_rest, linear_terms
 from .masses import Masses
 from .mechanical import hamiltonian_terms, second_order_terms
 from .mechanics import Mechanics, acts_on_momenta
 from .pairing import fits, on_vectors, terms_of, with_point, with_states
+from .parts import constant_operators, has_complex_operators
 from .shapes import Shapes
 from .states import joined
 from .terms import (
@@ -39,11 +40,8 @@ from .terms import (
     TermLike,
     Time,
     Timed,
-    apply_at,
-    as_scalar,
     as_term,
     common_size,
-    operator_at,
     timed_like,
     untimed,
     value_at,
@@ -172,7 +170,7 @@ class PoissonSystem(eqx.Module):
         if self.G is None:
             raise ValueError("The system has no `G` (or `B`), so it has no output.")
         system, y, _ = with_states(self, y, like)
-        return _vectorised(lambda y, t: _output(system, y, t), "(m)", y, t)
+        return _vectorised(lambda y, t: output_at(system, y, t), "(m)", y, t)
 
     @usual_modes()
     def vector_field(
@@ -438,119 +436,9 @@ class LagrangianSystem(SecondOrderSystem):
         return convert
 
 
-def constant_operators(system: PoissonSystem) -> dict[str, AnyOperator]:
-    """By the names under which the user gave them. For `M` it is the inverse."""
-    found = {"Q": system.Q}
-    if isinstance(system.Q, BlockDiagonal):
-        found = {"K": system.Q.upper, "M": system.Q.lower}
-    if isinstance(energy := untimed(system.H), MechanicalEnergy) and system.Q is None:
-        found = {"K": energy.K, "M": energy.inverse}
-    found |= {"J": system.J, "R": system.R, "G": system.G}
-    if isinstance(system.R, BlockDiagonal) and acts_on_momenta(system.R):
-        found["C"] = found.pop("R").lower
-    if isinstance(system.G, OnMomenta):
-        found["B"] = found.pop("G").forces
-    return {name: x for name, x in found.items() if x is not None and not callable(x)}
-
-
-def is_timed(system: PoissonSystem) -> bool:
-    return any(isinstance(x, Timed) for x in (system.J, system.R, system.G, system.H))
-
-
-def has_complex_operators(system: PoissonSystem) -> bool:
-    def is_complex(x: object) -> bool:
-        if isinstance(x, Fourier):
-            return not x.keeps_real
-        return isinstance(x, Complex) or (eqx.is_array(x) and jnp.iscomplexobj(x))
-
-    operators = constant_operators(system)
-    leaves = jax.tree.leaves(operators, is_leaf=lambda x: isinstance(x, Complex | Fourier))
-    return any(map(is_complex, leaves))
-
-
-def linear_part(system: PoissonSystem) -> PoissonSystem | None:
-    """The system with its constant terms alone, if they include J and a quadratic energy."""
-    Q, energy = system.Q, untimed(system.H)
-    if Q is None and isinstance(energy, MechanicalEnergy) and isinstance(system.J, Canonical):
-        if energy.inverse is not None and energy.K is not None:
-            Q = BlockDiagonal(system.J.half, energy.K, energy.inverse)
-    if Q is None or callable(system.J) or system.constraints is not None:
-        return None
-    return system._with(Q=Q, R=None if callable(system.R) else system.R, G=None, H=None, force=None)
-
-
-def energy_at(system: PoissonSystem, y: Vector, t: Time = None) -> Array:
-    rest = None if system.H is None else as_scalar(value_at(system.H, "H", t, y), "H")
-    if system.Q is None and rest is not None:
-        return rest
-    quadratic = dot(y.conj(), apply_at(system.Q, "Q", y, y)).real / 2
-    return quadratic if rest is None else quadratic + rest
-
-
-def effort_at(system: PoissonSystem, y: Vector, t: Time = None) -> Vector:
-    """∇H, which is called the effort."""
-    if system.Q is not None:
-        effort = apply_at(system.Q, "Q", y, y)
-        return effort if system.H is None else effort + rest_effort_at(system, y, t)
-    if isinstance(energy := untimed(system.H), OfHalves):
-        return jnp.concatenate(energy.gradients(t, *halves(y)))
-    return jax.grad(lambda y: energy_at(system, y, t))(y).conj()
-
-
-def rest_effort_at(system: PoissonSystem, y: Vector, t: Time = None) -> Vector:
-    """The effort less that of the `linear_part`."""
-    if system.Q is not None:
-        return effort_at(system._with(Q=None), y, t)
-    potential = MechanicalEnergy(None, None, None, getattr(untimed(system.H), "V", None))
-    return jnp.concatenate(potential.gradients(t, *halves(y)))
-
-
-def energy_and_effort(system: PoissonSystem, y: Vector, t: Time = None) -> tuple[Array, Vector]:
-    if isinstance(energy := untimed(system.H), OfHalves) and system.Q is None:
-        value, gradients = energy.with_gradients(t, *halves(y))
-        return value, jnp.concatenate(gradients)
-    return energy_at(system, y, t), effort_at(system, y, t)
-
-
-def slope_at(
-    system: PoissonSystem, y: Vector, effort: Vector, u: Array | None, t: Time = None
-) -> Vector:
-    """(J - R) e + G u + force and the constraints' forces, with the operators taken at `y`."""
-    if u is not None and isinstance(system.J, Controlled):
-        slope, u = system.J.times(u, effort), None
-    else:
-        slope = apply_at(system.J, "J", y, effort, t)
-    if system.R is not None:
-        slope = slope - apply_at(system.R, "R", y, effort, t)
-    if system.force is not None:
-        slope = slope + force_at(system.force, t, y)
-    if u is not None:
-        if system.G is None:
-            raise ValueError("An input `u` was given, but the system has no `G` to apply it.")
-        slope = slope + apply_at(system.G, "G", y, u, t)
-    if system.constraints is None or (mechanics := system.mechanics()) is None:
-        return slope
-    reaction = system.constraints.force(mechanics.energy, t, y, slope)
-    return slope + jnp.concatenate([jnp.zeros_like(reaction), reaction])
-
-
 def _with_momenta(M: Term, both: Vector, t: Time) -> Vector:
     q, v = halves(both)
     return jnp.concatenate([q, apply(square_at(M, "M", t, q) if callable(M) else M, v)])
-
-
-def _output(system: PoissonSystem, y: Vector, t: Time) -> Array:
-    G, effort = operator_at(system.G, "G", t, y), effort_at(system, y, t)
-    if isinstance(G, OnMomenta):
-        G, effort = G.forces, effort[len(y) // 2 :]
-    if G.shape is None:
-        raise ValueError("`output` needs to know the number of inputs. Give `G` as a matrix.")
-    # A 1-D G is taken as the column of a single input.
-    u = jnp.zeros(G.shape[1] if len(G.shape) == 2 else 1, effort.dtype)
-    force, pull_back = jax.vjp(lambda u: apply(G, u), u)
-    if jnp.iscomplexobj(force) and not jnp.iscomplexobj(y):
-        return _output(system, y + 0j, t)
-    return pull_back(effort.conj().astype(force.dtype))[0].conj()
 
 
 def _vectorised(

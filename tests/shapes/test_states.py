@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 import jaxgauss as jg
 from jaxgauss.api.arguments import read_options, read_state
 from jaxgauss.api.closures import closed
-from jaxgauss.system.poisson import linear_part
+from jaxgauss.system.parts import linear_part
 from tests.compiling import compilations
 from tests.references import error
 

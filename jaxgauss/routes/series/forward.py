@@ -20,7 +20,7 @@ from ...krylov.arnoldi import energies, same_energy
 from ...operators.base import Vector
 from ...packing import packed_loop
 from ...status import Status
-from ...system.poisson import energy_at
+from ...system.equations import energy_at
 from ...tracing.control import anywhere, select
 from ..clock import Clock
 from . import chebyshev
