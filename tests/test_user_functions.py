@@ -15,6 +15,17 @@ ROTATION = np.array([[0.0, 1], [-1, 0]])
 SWEEPS = {"dt": 0.05, "order": 8, "solver": jg.Picard()}
 
 
+def test_an_energy_may_print(capsys):
+    def V(q):
+        jax.debug.print("at {}", q[0])
+        return q[0] ** 2 / 2
+
+    solution = jg.solve(jg.PoissonSystem.from_second_order([1.0], V=V), [1, 0], [0, 1])
+    assert solution.ys[-1, 0] == pytest.approx(np.cos(1))
+    jax.effects_barrier()
+    assert "at 1.0" in capsys.readouterr().out
+
+
 def test_adaptive_steps_control_coordinates_without_energy():
     def unicycle(y):
         c, s = jnp.cos(y[2]), jnp.sin(y[2])

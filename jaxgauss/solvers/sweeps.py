@@ -193,7 +193,9 @@ def approach(
         diverges |= (done > 0) & (change > _FASTEST_GROWTH * before) & ~met
         new = jnp.where(diverges, _FAILED, jnp.where(met, _MET, _RUNNING))
         new = jnp.where((new == _RUNNING) & (done + 1 >= limit), _FAILED, new).astype(x.dtype)
-        return swept, jnp.stack(
+        # A lane that diverges would otherwise go on to overflow while it waits for the others.
+        kept = jnp.where(verdict == _FAILED, x, swept) if tolerance.ndim else swept
+        return kept, jnp.stack(
             [new, needed + (verdict == _RUNNING), done + 1, change, size, before]
         )
 

@@ -58,7 +58,8 @@ def dependence(program: Program, constants: Sequence[Array], argument: int) -> l
         return x if isinstance(x, Dependence) else Dependence.NONE
 
     def apply(operation: Operation, operands: list[object], _: object) -> list[Dependence]:
-        return [_of_result(operation, list(map(level, operands)))] * len(operation.results)
+        levels = list(map(level, operands))
+        return [_of_result(operation, levels) for _ in operation.results]
 
     arguments = [Dependence(int(i == argument)) for i in range(len(program.arguments))]
     return list(map(level, program.run(constants, arguments, apply)))

@@ -146,6 +146,16 @@ def test_settling_away_from_the_origin():
     assert solution.stats.steps < 1000
 
 
+def test_a_stiff_coordinate_that_starts_at_zero_is_stepped_over():
+    """Short first steps would see only its ringing, and follow it for 10⁷ radians."""
+    system = System.from_second_order(
+        [1.0, 1.0], V=lambda q: 1e14 * q[0] ** 2 / 2 + (q[1] - q[0]) ** 2 / 2
+    )
+    for rtol in 1e-4, 1e-9:
+        solution = jg.solve(system, [0, 0, 0, 1], [0, 5], rtol=rtol, max_steps=100)
+        assert np.abs(solution.ys[-1] - [0, np.sin(5), 0, np.cos(5)]).max() < rtol
+
+
 def test_stiffness_comes_and_goes():
     """A thick fluid drains at t = 2. Sweeps alone would need over 10⁵ evaluations before that."""
 

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import jaxgauss as jg
 from tests import references
@@ -146,3 +147,18 @@ def test_working_memory_does_not_grow_with_the_batch():
 def test_refusals(changes, kind, message):
     with pytest.raises(kind, match=message):
         jg.solve_batch(**{"system": OSCILLATOR, "y0s": np.eye(2), "ts": TS} | changes)
+
+
+def test_a_member_whose_sweeps_diverge_does_not_overflow_while_it_waits():
+    """Under `vmap`, XLA spreads one member's NaN in this convolution to all of them."""
+
+    def V(q):
+        return jnp.sum(jnp.convolve(q, q) ** 2) / 5
+
+    y0s, force = 0.7 * np.random.default_rng(0).normal(size=(5, 6)), jax.jit(jax.grad(V))
+    found = jg.solve_batch(jg.PoissonSystem.from_second_order(np.ones(3), V=V), y0s, [0, 0.5, 1.5])
+    for ys, y0 in zip(found.ys, y0s, strict=True):
+        exact = solve_ivp(
+            lambda t, y: np.r_[y[3:], -force(y[:3])], (0, 1.5), y0, "DOP853", rtol=1e-11, atol=1e-12
+        )
+        assert error(ys[-1], exact.y[:, -1]) < 1e-7
