@@ -153,7 +153,7 @@ def test_a_stiff_coordinate_that_starts_at_zero_is_stepped_over():
     )
     for rtol in 1e-4, 1e-9:
         solution = jg.solve(system, [0, 0, 0, 1], [0, 5], rtol=rtol, max_steps=100)
-        assert np.abs(solution.ys[-1] - [0, np.sin(5), 0, np.cos(5)]).max() < rtol
+        assert np.abs(solution.ys[-1] - np.r_[0, np.sin(5), 0, np.cos(5)]).max() < rtol
 
 
 def test_stiffness_comes_and_goes():
