@@ -56,9 +56,6 @@ _NARROWEST = 1 / 512
 # have been wrong about it, so that size fades: by this part in each step that stands, or by less in
 # one that gets less than `_LEAST_SHARE`.
 _SUDDEN, _LOOK_AHEAD, _FADING = 100, 1e-2, 0.1
-# If a first step is rejected, or sweeps fail from rest, on less than these fractions of the run,
-# the dearer method tries up to `_LONG_LOOK` of it.
-_SHORT_START, _SHORT_FROM_REST, _LONG_LOOK = 5e-5, 1 / 500, 64 / 500
 # At a high order about this many sweeps to round-off cost least for each unit of time; lanes,
 # which wait for each other, do best with fewer. Sweeps that stop early do best with `_BEST_ROUGH`.
 _BEST_SWEEPS, _BEST_IN_LANES, _BEST_ROUGH = 24, 15, 12
@@ -343,14 +340,10 @@ class AdaptiveSteps(Control[History]):
         else:
             policy = Policy.of(price(step), self.duration, self.rtol, gives_up)
         if not gives_up:
-            # Only a long step shows what size a stiff entry is starting towards.
-            short = jnp.where((memory.pace.ideal < 0) & ~accepted, _SHORT_START, 0 * taken)
-            if memory.floor is not None:
-                is_at_rest = largest_of_rows(memory.scale[None])[0] == 0
-                short = jnp.where(is_at_rest, unsolved * (_SHORT_FROM_REST + 0 * taken), short)
-            looks = old.is_untried & (taken < short * self.duration)
-            pace = pace._replace(h=jnp.where(looks, _LONG_LOOK / nonzero(short) * taken, pace.h))
-            stuck |= looks
+            is_at_rest = memory.floor is not None and largest_of_rows(memory.scale[None])[0] == 0
+            has_failed = jnp.where(is_at_rest, unsolved, (memory.pace.ideal < 0) & ~accepted)
+            looks, longer = old.look_ahead(taken, self.duration, has_failed, is_at_rest)
+            pace, stuck = pace._replace(h=jnp.where(looks, longer, pace.h)), stuck | looks
         held_back = unsolved | ((found.unresolved <= policy.faint) & (pace.is_held | ~accepted))
         new = old.after(found.cost, taken, accepted, held_back, stuck, policy)
         return new, pace.released(new.is_stiff & ~old.is_stiff & ~stuck) if self.prices else pace

@@ -2,12 +2,14 @@
 
 An entry is judged by its own size, which no choice of units or masses can hide. Only one that is
 small in value, in gradient and in energy alike is judged by the larger entries of its group. The
-groups are the positions and the momenta, or else the whole state.
+groups are the positions and the momenta, or else the whole state. A position's gradient does not
+count: a large force with no energy is only the ringing of a stiff spring.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..arrays import epsilon, nonzero
@@ -88,7 +90,9 @@ def norm_of(dynamics: Dynamics, ends: Stacked, path: State, efforts: Stacked) ->
     top = _spread(sizes, size)
     share = energy / nonzero(overall(energies))
     if not is_mesh(dynamics.system, len(size)):
-        share = jnp.maximum(effort / nonzero(_spread(pulls, size)), share)
+        is_position = np.arange(len(size)) < len(size) - len(size) // len(pulls)
+        is_position = np.expand_dims(is_position, tuple(range(1, size.ndim)))
+        share = jnp.maximum(jnp.where(is_position, 0, effort / nonzero(pulls[-1:])), share)
     allowed = jnp.where(size > share * top, top, jnp.where(size > 0, size / nonzero(share), top))
     eps = epsilon(size)
     return Norm(

@@ -32,6 +32,9 @@ _FAINT, _FAINT_WITH_FACTORS = 1e-5, 1e-4
 _ROOM = 0.1
 # The rest of a step costs about this many sweeps.
 _OVERHEAD = 3
+# If a first step is rejected, or sweeps fail from rest, on less than these fractions of the run,
+# the dearer method tries up to `_LONG_LOOK` of it.
+_SHORT_START, _SHORT_FROM_REST, _LONG_LOOK = 5e-5, 1 / 500, 64 / 500
 
 
 class Policy(NamedTuple):
@@ -75,9 +78,16 @@ class Stiffness(NamedTuple):
     def is_stiff(self) -> Bool[Array, "*lanes"]:
         return self.credit > 0
 
-    @property
-    def is_untried(self) -> Bool[Array, "*lanes"]:
-        return ~self.is_stiff & (self.patience <= _LEAST_PATIENCE)
+    def look_ahead(
+        self, taken: PerLane, duration: Array, has_failed: Array, is_at_rest: Array | bool
+    ) -> tuple[Bool[Array, "*lanes"], PerLane]:
+        """Whether to try a long step after a short start that `has_failed`, and its length.
+
+        Only a long step shows what size a stiff entry is starting towards.
+        """
+        short = jnp.where(is_at_rest, _SHORT_FROM_REST, _SHORT_START)
+        is_untried = ~self.is_stiff & (self.patience <= _LEAST_PATIENCE)
+        return has_failed & is_untried & (taken < short * duration), _LONG_LOOK / short * taken
 
     def after(
         self,

@@ -194,6 +194,7 @@ def approach(
         new = jnp.where(diverges, _FAILED, jnp.where(met, _MET, _RUNNING))
         new = jnp.where((new == _RUNNING) & (done + 1 >= limit), _FAILED, new).astype(x.dtype)
         # A lane that diverges would otherwise go on to overflow while it waits for the others.
+        # One system has none to wait for, and the choice would cost it a tenth of its time.
         kept = jnp.where(verdict == _FAILED, x, swept) if tolerance.ndim else swept
         return kept, jnp.stack(
             [new, needed + (verdict == _RUNNING), done + 1, change, size, before]

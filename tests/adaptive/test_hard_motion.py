@@ -156,6 +156,15 @@ def test_a_stiff_coordinate_that_starts_at_zero_is_stepped_over():
         assert np.abs(solution.ys[-1] - np.r_[0, np.sin(5), 0, np.cos(5)]).max() < rtol
 
 
+def test_faint_ringing_of_a_loaded_stiff_spring_is_stepped_over():
+    """Its force swings by as much as the others, but it holds no energy."""
+    system = System.from_second_order(
+        [1.0, 1.0], V=lambda q: 1e16 * q[0] ** 2 / 2 + (q[1] - q[0]) ** 2 / 2
+    )
+    solution = jg.solve(system, [0, 1, 0, 0], [0, 5], rtol=1e-6, max_steps=1000)
+    assert np.abs(solution.ys[-1] - np.r_[0, np.cos(5), 0, -np.sin(5)]).max() < 1e-6
+
+
 def test_stiffness_comes_and_goes():
     """A thick fluid drains at t = 2. Sweeps alone would need over 10⁵ evaluations before that."""
 
