@@ -49,7 +49,7 @@ class Saver:
 
     stepper: Stepper
     shadow: State | None = None
-    lift: Callable[[State], State] = lambda y: y
+    lift: Callable[[State], State] | None = None
 
     def start(self) -> Path:
         path = Path.unreached(self.stepper.problem)
@@ -82,8 +82,12 @@ class Saver:
                     table, value, row, 0, allow_negative_indices=False
                 )
 
+            if self.lift is not None:
+                # Tied to the counter, or XLA would lift the steps that save nothing too.
+                y, gap = lax.optimization_barrier((y, gap))
+                y = self.lift(y)
             work = write(path.work, work) if stepper.has_work else path.work
-            return gap + 1, Path(write(path.ys, self.lift(y)), work)
+            return gap + 1, Path(write(path.ys, y), work)
 
         first, last = gaps_passed(span, segment.gap, len(grid.times))
         return lax.while_loop(lambda carry: carry[0] < last, save, (first, seen))[1]
